@@ -8,7 +8,7 @@ export default defineConfig({
         test: {
           name: 'unit',
           include: ['**/*.test.ts'],
-          exclude: ['node_modules/**', 'test/e2e/**'],
+          exclude: ['node_modules/**', 'test/e2e/**', 'test/faults/**'],
           testTimeout: 60_000,
           hookTimeout: 60_000,
           expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 25 } },
@@ -22,6 +22,16 @@ export default defineConfig({
           testTimeout: 180_000,
           hookTimeout: 180_000,
           expect: { requireAssertions: true, poll: { timeout: 60_000, interval: 200 } },
+        },
+      },
+      {
+        test: {
+          name: 'faults',
+          include: ['test/faults/**/*.test.ts'],
+          fileParallelism: false,
+          testTimeout: 300_000,
+          hookTimeout: 300_000,
+          expect: { requireAssertions: true, poll: { timeout: 90_000, interval: 200 } },
         },
       },
     ],
