@@ -1,0 +1,92 @@
+import { z } from 'zod';
+import { MODES } from './annotations.ts';
+import { Conditions, Counter, ObjectMeta, Timestamp } from './meta.ts';
+
+// A report repeats text from the disk. No field bounds it, since one odd holder must not get a
+// whole node's report rejected; the operator bounds and escapes what it shows.
+
+const mode = z.enum(MODES).describe('How the lock is held or wanted.');
+
+export const HostBoot = z.object({
+  hostId: z.string().describe('Identifies a host on the disk.'),
+  bootId: z.string().describe('Identifies one boot of that host.'),
+});
+export type HostBoot = z.infer<typeof HostBoot>;
+
+export const Holder = HostBoot.extend({
+  name: z.string().describe('"namespace/pod", or the name of a command on a host.'),
+  node: z.string().describe("The holder's node or host name."),
+  mode,
+  token: Counter.describe("The holder's fencing token."),
+  since: z.string().describe("When it was granted, in RFC 3339, by the holder's clock."),
+});
+export type Holder = z.infer<typeof Holder>;
+
+export const LockReport = z.object({
+  name: z.string().describe("The DiskLock, in the pod's namespace."),
+  mode,
+  since: Timestamp.describe('When the pod got the lock, or began to wait.'),
+  token: Counter.optional().describe('The fencing token, once granted.'),
+  heldBy: z.array(Holder).default([]).describe('Who is in the way.'),
+  failover: z
+    .object({
+      ready: z.boolean().describe("Whether this holder's fence covers its pending writes."),
+      reason: z.string().describe('The cause, as one CamelCase word.'),
+      message: z.string().describe('The cause and the remedy.'),
+    })
+    .optional()
+    .describe("Feeds the DiskLock's FailoverReady condition."),
+});
+export type LockReport = z.infer<typeof LockReport>;
+
+export const PodReport = z.object({
+  namespace: z.string().describe("The pod's namespace."),
+  name: z.string().describe("The pod's name."),
+  uid: z.string().describe("The pod's UID."),
+  state: z
+    .enum(['Waiting', 'Held', 'Failing', 'Paused', 'Fencing', 'Fenced'])
+    .describe('Failing: held, but renewals are late. Fenced: proven to be stopped for good.'),
+  reason: z.string().default('').describe('The cause of the state, as one CamelCase word.'),
+  message: z.string().default('').describe('The cause and, where a person can help, the remedy.'),
+  locks: z.array(LockReport).default([]).describe('The locks that it holds or waits for.'),
+});
+export type PodReport = z.infer<typeof PodReport>;
+export type PodState = PodReport['state'];
+
+export const LockNodeStatus = z
+  .object({
+    version: z.string().optional().describe("The sidecar's version."),
+    hostId: z.string().optional().describe('Identifies this node on the disk.'),
+    bootId: z.string().optional().describe("Identifies the node's current boot."),
+    endedBootIds: z.array(z.string()).default([]).describe('Its last 8 earlier boots.'),
+    observedGeneration: Counter.optional().describe('The generation that the sidecar acted on.'),
+    conditions: Conditions.default([]).describe("The health of the node's side of disklock."),
+    pods: z.array(PodReport).default([]).describe('The pods that hold or wait for locks here.'),
+  })
+  .describe("The sidecar's report, written only when something changes.");
+export type LockNodeStatus = z.infer<typeof LockNodeStatus>;
+
+export const BreakRequest = z.object({
+  namespace: z.string().describe("The DiskLock's namespace."),
+  name: z.string().describe("The DiskLock's name."),
+  token: Counter.describe('The highest token to break.'),
+});
+export type BreakRequest = z.infer<typeof BreakRequest>;
+
+export const LockNodeSpec = z
+  .object({
+    stoppedHosts: z
+      .array(HostBoot)
+      .default([])
+      .describe("Hosts in the way of this node's waiters that can write no more."),
+    breaks: z.array(BreakRequest).default([]).describe('Locks that a person asked to break.'),
+  })
+  .describe("The operator's requests to the sidecar.");
+export type LockNodeSpec = z.infer<typeof LockNodeSpec>;
+
+export const LockNode = z.object({
+  metadata: ObjectMeta,
+  spec: LockNodeSpec.prefault({}),
+  status: LockNodeStatus.optional(),
+});
+export type LockNode = z.infer<typeof LockNode>;

@@ -1,0 +1,282 @@
+# Made by `npm run generate`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: locknodes.disklock.io
+spec:
+  group: disklock.io
+  scope: Cluster
+  names:
+    kind: LockNode
+    listKind: LockNodeList
+    singular: locknode
+    plural: locknodes
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+      additionalPrinterColumns:
+        - name: Ready
+          type: string
+          jsonPath: .status.conditions[?(@.type=="Ready")].status
+        - name: Version
+          type: string
+          jsonPath: .status.version
+        - name: Age
+          type: date
+          jsonPath: .metadata.creationTimestamp
+        - name: Host-ID
+          type: string
+          jsonPath: .status.hostId
+          priority: 1
+        - name: Boot-ID
+          type: string
+          jsonPath: .status.bootId
+          priority: 1
+      schema:
+        openAPIV3Schema:
+          type: object
+          properties:
+            spec:
+              type: object
+              properties:
+                stoppedHosts:
+                  default: []
+                  description: Hosts in the way of this node's waiters that can write no more.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      hostId:
+                        type: string
+                        description: Identifies a host on the disk.
+                      bootId:
+                        type: string
+                        description: Identifies one boot of that host.
+                    required:
+                      - hostId
+                      - bootId
+                breaks:
+                  default: []
+                  description: Locks that a person asked to break.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      namespace:
+                        type: string
+                        description: The DiskLock's namespace.
+                      name:
+                        type: string
+                        description: The DiskLock's name.
+                      token:
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                        description: The highest token to break.
+                    required:
+                      - namespace
+                      - name
+                      - token
+              description: The operator's requests to the sidecar.
+            status:
+              type: object
+              properties:
+                version:
+                  description: The sidecar's version.
+                  type: string
+                hostId:
+                  description: Identifies this node on the disk.
+                  type: string
+                bootId:
+                  description: Identifies the node's current boot.
+                  type: string
+                endedBootIds:
+                  default: []
+                  description: Its last 8 earlier boots.
+                  type: array
+                  items:
+                    type: string
+                observedGeneration:
+                  description: The generation that the sidecar acted on.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                conditions:
+                  default: []
+                  description: The health of the node's side of disklock.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      type:
+                        type: string
+                        description: What the condition is about.
+                      status:
+                        type: string
+                        enum:
+                          - "True"
+                          - "False"
+                          - Unknown
+                        description: Whether it holds.
+                      reason:
+                        type: string
+                        description: The cause, as one CamelCase word.
+                      message:
+                        type: string
+                        description: The cause and, where a person can help, the remedy.
+                      lastTransitionTime:
+                        type: string
+                        format: date-time
+                        description: When the status last changed.
+                      observedGeneration:
+                        description: The generation that was judged.
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                    required:
+                      - type
+                      - status
+                      - reason
+                      - message
+                      - lastTransitionTime
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys:
+                    - type
+                pods:
+                  default: []
+                  description: The pods that hold or wait for locks here.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      namespace:
+                        type: string
+                        description: The pod's namespace.
+                      name:
+                        type: string
+                        description: The pod's name.
+                      uid:
+                        type: string
+                        description: The pod's UID.
+                      state:
+                        type: string
+                        enum:
+                          - Waiting
+                          - Held
+                          - Failing
+                          - Paused
+                          - Fencing
+                          - Fenced
+                        description: "Failing: held, but renewals are late. Fenced: proven to be stopped for good."
+                      reason:
+                        default: ""
+                        description: The cause of the state, as one CamelCase word.
+                        type: string
+                      message:
+                        default: ""
+                        description: The cause and, where a person can help, the remedy.
+                        type: string
+                      locks:
+                        default: []
+                        description: The locks that it holds or waits for.
+                        type: array
+                        items:
+                          type: object
+                          properties:
+                            name:
+                              type: string
+                              description: The DiskLock, in the pod's namespace.
+                            mode:
+                              type: string
+                              enum:
+                                - exclusive
+                                - shared
+                                - readonly
+                              description: How the lock is held or wanted.
+                            since:
+                              type: string
+                              format: date-time
+                              description: When the pod got the lock, or began to wait.
+                            token:
+                              description: The fencing token, once granted.
+                              type: integer
+                              minimum: 0
+                              maximum: 9007199254740991
+                              format: int64
+                            heldBy:
+                              default: []
+                              description: Who is in the way.
+                              type: array
+                              items:
+                                type: object
+                                properties:
+                                  hostId:
+                                    type: string
+                                    description: Identifies a host on the disk.
+                                  bootId:
+                                    type: string
+                                    description: Identifies one boot of that host.
+                                  name:
+                                    type: string
+                                    description: '"namespace/pod", or the name of a command on a host.'
+                                  node:
+                                    type: string
+                                    description: The holder's node or host name.
+                                  mode:
+                                    type: string
+                                    enum:
+                                      - exclusive
+                                      - shared
+                                      - readonly
+                                    description: How the lock is held or wanted.
+                                  token:
+                                    type: integer
+                                    minimum: 0
+                                    maximum: 9007199254740991
+                                    format: int64
+                                    description: The holder's fencing token.
+                                  since:
+                                    type: string
+                                    description: When it was granted, in RFC 3339, by the holder's clock.
+                                required:
+                                  - hostId
+                                  - bootId
+                                  - name
+                                  - node
+                                  - mode
+                                  - token
+                                  - since
+                            failover:
+                              description: Feeds the DiskLock's FailoverReady condition.
+                              type: object
+                              properties:
+                                ready:
+                                  type: boolean
+                                  description: Whether this holder's fence covers its pending writes.
+                                reason:
+                                  type: string
+                                  description: The cause, as one CamelCase word.
+                                message:
+                                  type: string
+                                  description: The cause and the remedy.
+                              required:
+                                - ready
+                                - reason
+                                - message
+                          required:
+                            - name
+                            - mode
+                            - since
+                    required:
+                      - namespace
+                      - name
+                      - uid
+                      - state
+              description: The sidecar's report, written only when something changes.
+          description: What the operator and one node's sidecar tell each other. Made by the operator.
