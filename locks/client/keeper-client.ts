@@ -1,0 +1,235 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Caller, DisconnectedError } from '../ipc/caller.ts';
+import {
+  type KeeperRequest,
+  keeperInfoSchema,
+  type OwnerSpec,
+  type OwnerStatus,
+  ownerStatusSchema,
+  type ResourceSpec,
+} from '../keeper/protocol.ts';
+import { programVersion } from '../programs.ts';
+import { type Daemon, RunDirectory } from '../run-directory.ts';
+import type { Log } from '../runtime.ts';
+import { messageOf } from '../system-error.ts';
+import type { Boot, Notice } from '../terms.ts';
+import { type WatchdogRequest, watchdogInfoSchema } from '../watchdog/protocol.ts';
+import { reach } from './launch.ts';
+
+const RETRY_MS = 1_000;
+
+export type KeeperClientOptions = Readonly<{
+  runDirectory: string;
+  /** Hear about this owner only. */
+  ownerId?: string;
+  /** Called with each change, and with every owner after each connection. */
+  onStatus(status: OwnerStatus): void;
+  /** A daemon cannot be started. The client keeps trying. */
+  onTrouble?(error: Error): void;
+  /** Called with each new daemon before it does anything, to move it to another cgroup. */
+  place?(pid: number): void;
+  /** Stands in for the hash of the daemons' programs. */
+  version?: string;
+  log?: Log;
+}>;
+
+type Request = Readonly<{ owner: OwnerSpec; resources: readonly ResourceSpec[] }>;
+
+/**
+ * Talks to a host's keeper, and keeps a keeper and a watchdog running for as long as it is open.
+ * They cannot restart each other: a process that has files open on a hung mount may hang when it
+ * spawns. Calls wait through a restart and are then sent again.
+ */
+export class KeeperClient {
+  readonly #options: KeeperClientOptions;
+  readonly #directory: RunDirectory;
+  readonly #closing = new AbortController();
+  readonly #statuses = new Map<string, OwnerStatus>();
+  /** A keeper forgets waiters when it dies, so these are sent again to the next. */
+  readonly #ungranted = new Map<string, Request>();
+  #stoppedHosts: Boot[] | undefined;
+  #keeper: Caller<KeeperRequest> | undefined;
+  #watchdog: Caller<WatchdogRequest> | undefined;
+  #connected = Promise.withResolvers<void>();
+
+  constructor(options: KeeperClientOptions) {
+    this.#options = options;
+    this.#directory = new RunDirectory(options.runDirectory);
+    const loops = [this.#supervise('watchdog'), this.#supervise('keeper')];
+    void Promise.all(loops).then(() => this.#directory.close());
+  }
+
+  /** While false, `statuses` may be out of date or incomplete. */
+  get isConnected(): boolean {
+    return this.#keeper?.isOpen === true;
+  }
+
+  /** The last status of each owner that the keeper knows. */
+  get statuses(): ReadonlyMap<string, OwnerStatus> {
+    return this.#statuses;
+  }
+
+  async connected(): Promise<void> {
+    await this.#connected.promise;
+  }
+
+  /** Starts the wait for all of an owner's locks. For an owner that has them, it does nothing. */
+  async acquire(owner: OwnerSpec, resources: readonly ResourceSpec[]): Promise<void> {
+    await this.#withKeeper(async (keeper) => {
+      this.#ungranted.set(owner.id, { owner, resources });
+      await this.#ask(keeper, { owner, resources });
+    });
+  }
+
+  /** Ends a wait at once. Held locks go only after the owner's last process: see `released`. */
+  async release(ownerId: string): Promise<void> {
+    await this.#withKeeper((keeper) => {
+      this.#ungranted.delete(ownerId);
+      return keeper.call({ op: 'release', ownerId });
+    });
+  }
+
+  /** Seals and kills an owner, whether or not it holds anything. */
+  async fence(owner: OwnerSpec, why: Notice): Promise<void> {
+    await this.#withKeeper(async (keeper) => {
+      this.#ungranted.delete(owner.id);
+      await keeper.call({ op: 'register', owner });
+      await keeper.call({ op: 'fence', ownerId: owner.id, why });
+    });
+  }
+
+  /** Has a holder's or waiter's volume record that grants up to `token` are void. */
+  async break(ownerId: string, name: string, token: number): Promise<void> {
+    await this.#withKeeper((keeper) => keeper.call({ op: 'break', ownerId, name, token }));
+  }
+
+  async setStoppedHosts(hosts: readonly Boot[]): Promise<void> {
+    this.#stoppedHosts = [...hosts];
+    await this.#withKeeper((keeper) => keeper.call({ op: 'stoppedHosts', hosts: [...hosts] }));
+  }
+
+  /**
+   * Ends one daemon of another version, if the other can carry the locks meanwhile. Call it again
+   * until it returns true, which means that both are of our version.
+   */
+  async upgrade(): Promise<boolean> {
+    const [keeperLine, watchdogLine] = [this.#keeper, this.#watchdog];
+    if (!keeperLine?.isOpen || !watchdogLine?.isOpen) return false;
+    try {
+      const watchdog = watchdogInfoSchema.parse(await watchdogLine.call({ op: 'hello' }));
+      const keeper = keeperInfoSchema.parse(await keeperLine.call({ op: 'hello' }));
+      if (keeper.guardedBy !== watchdog.pid) return false;
+      const oldWatchdog = watchdog.version !== this.#version('watchdog');
+      if (!oldWatchdog && keeper.version === this.#version('keeper')) return true;
+      // A process that waits on a hung mount cannot end, and its successor could not start.
+      const calm = ['waiting', 'held', 'fenced'];
+      if (!this.#statuses.values().every(({ phase }) => calm.includes(phase))) return false;
+      process.kill((oldWatchdog ? watchdog : keeper).pid, 'SIGKILL');
+      await (oldWatchdog ? watchdogLine : keeperLine).closed;
+    } catch (error) {
+      if (!(error instanceof DisconnectedError)) throw error;
+    }
+    return false;
+  }
+
+  /** Held locks stay held. Waits end. */
+  close(): void {
+    this.#closing.abort(new DisconnectedError('The connection to the keeper was closed.'));
+    this.#connected.resolve();
+    this.#keeper?.close();
+    this.#watchdog?.close();
+  }
+
+  #version(daemon: Daemon): string {
+    return this.#options.version ?? programVersion(daemon);
+  }
+
+  async #withKeeper(act: (keeper: Caller<KeeperRequest>) => Promise<unknown>): Promise<void> {
+    for (;;) {
+      await this.#connected.promise;
+      this.#closing.signal.throwIfAborted();
+      const keeper = this.#keeper;
+      try {
+        if (keeper) return void (await act(keeper));
+      } catch (error) {
+        if (!(error instanceof DisconnectedError)) throw error;
+      }
+      await sleep(10);
+    }
+  }
+
+  async #ask(keeper: Caller<KeeperRequest>, { owner, resources }: Request): Promise<void> {
+    const ownerId = owner.id;
+    // Sent together, so that a release cannot come between them.
+    const requests: KeeperRequest[] = [
+      { op: 'register', owner },
+      ...resources.map((resource) => ({ op: 'addResource' as const, ownerId, resource })),
+      { op: 'acquire', ownerId },
+    ];
+    await Promise.all(requests.map((request) => keeper.call(request)));
+  }
+
+  async #supervise(daemon: Daemon): Promise<void> {
+    const { signal } = this.#closing;
+    const { place = () => {}, log, onTrouble } = this.#options;
+    while (!signal.aborted) {
+      try {
+        const version = this.#version(daemon);
+        const launch = { directory: this.#directory, daemon, version, place, signal };
+        if (daemon === 'keeper') await this.#attend(await reach(launch));
+        else {
+          this.#watchdog = await reach(launch);
+          if (signal.aborted) this.#watchdog.close();
+          await this.#watchdog.closed;
+        }
+        if (!signal.aborted) log?.('daemon ended', { daemon });
+      } catch (error) {
+        if (signal.aborted || error instanceof DisconnectedError) continue;
+        log?.('daemon unavailable', { daemon, error: messageOf(error) });
+        if (error instanceof Error) onTrouble?.(error);
+        await sleep(RETRY_MS, undefined, { signal }).catch(() => {});
+      }
+    }
+  }
+
+  async #attend(keeper: Caller<KeeperRequest>): Promise<void> {
+    const { signal } = this.#closing;
+    const hangUp = (): void => keeper.close();
+    signal.addEventListener('abort', hangUp);
+    try {
+      signal.throwIfAborted();
+      keeper.onEvent = (event) => this.#hear(ownerStatusSchema.parse(event));
+      const answer = await keeper.call({ op: 'inquire', ownerId: this.#options.ownerId });
+      this.#resume(ownerStatusSchema.array().parse(answer));
+      if (this.#stoppedHosts) await keeper.call({ op: 'stoppedHosts', hosts: this.#stoppedHosts });
+      for (const request of this.#ungranted.values()) await this.#ask(keeper, request);
+      this.#keeper = keeper;
+      this.#connected.resolve();
+      await keeper.closed;
+      if (!signal.aborted) this.#connected = Promise.withResolvers();
+    } finally {
+      signal.removeEventListener('abort', hangUp);
+      this.#keeper = undefined;
+      keeper.close();
+    }
+  }
+
+  #resume(current: readonly OwnerStatus[]): void {
+    const known = new Set(current.map(({ id }) => id));
+    for (const [id, last] of this.#statuses) {
+      if (known.has(id) || this.#ungranted.has(id)) continue;
+      const message = 'The keeper no longer knows this owner.';
+      this.#hear({ ...last, phase: 'released', reason: 'Forgotten', message });
+    }
+    for (const status of current) this.#hear(status);
+  }
+
+  #hear(status: OwnerStatus): void {
+    if (this.#closing.signal.aborted) return;
+    if (status.phase !== 'starting' && status.phase !== 'waiting')
+      this.#ungranted.delete(status.id);
+    if (status.phase === 'released') this.#statuses.delete(status.id);
+    else this.#statuses.set(status.id, status);
+    this.#options.onStatus(status);
+  }
+}

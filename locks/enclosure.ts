@@ -1,0 +1,31 @@
+import { z } from 'zod';
+
+export const enclosureSpecSchema = z.discriminatedUnion('kind', [
+  z.object({
+    kind: z.literal('cgroup'),
+    /** The cgroup's directory in the v2 hierarchy, and in those v1 hierarchies that exist. */
+    unified: z.string().optional(),
+    pids: z.string().optional(),
+    freezer: z.string().optional(),
+  }),
+  /** For callers who may not make a cgroup: processes that inherit a mark. */
+  z.object({ kind: z.literal('marked'), mark: z.int().positive() }),
+]);
+export type EnclosureSpec = z.infer<typeof enclosureSpecSchema>;
+
+/** All the processes of one owner. No method throws or waits on storage. */
+export interface Enclosure {
+  /** Whatever cannot be read counts as `occupied`. */
+  state(): 'occupied' | 'empty' | 'gone';
+  contains(pid: number): boolean;
+  terminate(): void;
+  /** No process can start here afterwards. */
+  seal(): void;
+  /** Sends SIGKILL, also to frozen processes. Call it until the enclosure is empty. */
+  kill(): void;
+  /** False if the processes could not be told to freeze. */
+  freeze(): boolean;
+  thaw(): void;
+  /** Removes an empty enclosure that was made for one command. */
+  remove(): void;
+}

@@ -1,0 +1,135 @@
+import { z } from 'zod';
+import { enclosureSpecSchema } from '../enclosure.ts';
+import {
+  bootSchema,
+  coverageSchema,
+  driverNameSchema,
+  failoverAfterMsSchema,
+  holderSchema,
+  identitySchema,
+  modeSchema,
+  noticeSchema,
+  onLossSchema,
+  takeoverSchema,
+  tokenSchema,
+} from '../terms.ts';
+import { fencingSchema } from '../watchdog/protocol.ts';
+
+export const RESOURCES_PER_OWNER_MAX = 64;
+
+/** Also names the owner's state file. */
+const ownerIdSchema = z.string().regex(/^\w[\w.-]{0,127}$/);
+
+/** A set of processes that hold locks together: a pod, or the command of `disklock run`. */
+export const ownerSpecSchema = z.object({
+  id: ownerIdSchema,
+  identity: identitySchema,
+  enclosure: enclosureSpecSchema,
+  /**
+   * When the keeper releases without being asked. A command is over once its enclosure is empty.
+   * A pod's can be empty between two containers, so a pod is over only once it is gone.
+   */
+  endsWhen: z.enum(['empty', 'gone']),
+  fencing: fencingSchema,
+  /** Kept for the client, which may need them after its own restart. */
+  labels: z.record(z.string(), z.string()).default({}),
+});
+export type OwnerSpec = z.infer<typeof ownerSpecSchema>;
+
+export const locationSchema = z.object({
+  /** `directory` is absolute, has no symlinks, and is what this process sees at that path. */
+  pid: z.int().positive(),
+  directory: z.string(),
+  /** A file beneath `directory` to guard in its place. */
+  path: z.string().optional(),
+  /** What messages call `directory`, such as `claim data`. */
+  label: z.string(),
+});
+export type Location = z.infer<typeof locationSchema>;
+
+export const resourceSpecSchema = z.object({
+  /** Unique within the owner. */
+  name: z.string(),
+  location: locationSchema,
+  driver: driverNameSchema,
+  mode: modeSchema,
+  failoverAfterMs: failoverAfterMsSchema,
+  takeover: takeoverSchema,
+  onLoss: onLossSchema,
+  /** Unknown mount types whose locks an administrator vouches for. */
+  trustedFilesystems: z.array(z.string()).default([]),
+});
+export type ResourceSpec = z.infer<typeof resourceSpecSchema>;
+
+const lockStatusSchema = z.object({
+  name: z.string(),
+  mode: modeSchema,
+  /** When the wait began, or when the lock was granted. */
+  since: z.string(),
+  token: tokenSchema.optional(),
+  /** While waiting: who is in the way. */
+  heldBy: z.array(holderSchema),
+  /** While held, unless no lock was taken. */
+  failover: coverageSchema.optional(),
+  /** A limit of the protection that is given, such as a file system that only one node sees. */
+  caveat: noticeSchema.optional(),
+});
+export type LockStatus = z.infer<typeof lockStatusSchema>;
+
+export const phaseSchema = z.enum([
+  /** Nothing is known yet about the locks. */
+  'starting',
+  /** Every lock was tried, and none is held. */
+  'waiting',
+  /** The only phase in which processes may be let in. */
+  'held',
+  /** Still held, but renewals are late. */
+  'failing',
+  'paused',
+  'fencing',
+  /** Proven stopped, pending writes included. Stays until the client releases the owner. */
+  'fenced',
+  /** The processes are gone; data is being flushed and the locks given back. */
+  'releasing',
+  /** The keeper has forgotten the owner. This is its last status. */
+  'released',
+]);
+export type Phase = z.infer<typeof phaseSchema>;
+
+export const ownerStatusSchema = noticeSchema.extend({
+  id: ownerIdSchema,
+  labels: z.record(z.string(), z.string()),
+  phase: phaseSchema,
+  /** Waiting will not help until a person acts. The keeper keeps trying all the same. */
+  stalled: z.boolean(),
+  locks: z.array(lockStatusSchema),
+});
+export type OwnerStatus = z.infer<typeof ownerStatusSchema>;
+
+export const keeperInfoSchema = z.object({
+  pid: z.int(),
+  version: z.string(),
+  /** The pid of the watchdog, once it guards every lock that is held. */
+  guardedBy: z.int().optional(),
+});
+
+const about = { ownerId: ownerIdSchema };
+
+/** Every request may be repeated. None waits on storage: progress arrives as statuses. */
+export const keeperRequestSchema = z.discriminatedUnion('op', [
+  z.object({ op: z.literal('hello') }),
+  z.object({ op: z.literal('register'), owner: ownerSpecSchema }),
+  z.object({ op: z.literal('addResource'), ...about, resource: resourceSpecSchema }),
+  /** All of the owner's resources, or none. The wait ends if the connection closes. */
+  z.object({ op: z.literal('acquire'), ...about }),
+  /** The owner has ended for good. Its locks go once its last process has. */
+  z.object({ op: z.literal('release'), ...about }),
+  z.object({ op: z.literal('fence'), ...about, why: noticeSchema }),
+  /** Answers with statuses and subscribes to their changes: of one owner, or of all. */
+  z.object({ op: z.literal('inquire'), ownerId: ownerIdSchema.optional() }),
+  /** Writes on the disk that grants up to `token` are void. */
+  z.object({ op: z.literal('break'), ...about, name: z.string(), token: tokenSchema }),
+  /** Boots that are known to write no more. Replaces the last list. */
+  z.object({ op: z.literal('stoppedHosts'), hosts: z.array(bootSchema) }),
+]);
+export type KeeperRequest = z.input<typeof keeperRequestSchema>;

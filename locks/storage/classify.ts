@@ -1,0 +1,55 @@
+import { z } from 'zod';
+import type { Mount } from './mount-table.ts';
+
+export const storageSchema = z.object({
+  type: z.string(),
+  device: z.string(),
+  /** Who sees an fcntl lock: every client, the one node that has the disk, or just this client. */
+  locks: z.enum(['shared', 'one-node', 'client-only', 'unproven']),
+  /** The mount option that keeps locks on this client, if one does. */
+  localOption: z.string().optional(),
+  /** The server keeps a dead client's lock until that client reboots. */
+  locksOutliveClients: z.boolean(),
+  /**
+   * What becomes of a killed writer's pending writes. `end-with-lock`: the kernel lock passes on
+   * only after the server has dropped the connection that they would come through.
+   */
+  pendingWrites: z.enum(['end-with-lock', 'need-cut-off', 'unknown']),
+});
+export type Storage = z.infer<typeof storageSchema>;
+
+const ONE_NODE = new Set(
+  'bcachefs btrfs ext2 ext3 ext4 f2fs jfs overlay ramfs rootfs tmpfs xfs zfs'.split(' '),
+);
+const SERVER_DROPS_CLIENT = new Set(['ceph', 'fuse.glusterfs']);
+const NFS = new Set(['nfs', 'nfs4']);
+const SMB = new Set(['cifs', 'smb3']);
+/** Their lock calls succeed without reaching any other host. */
+const CLIENT_ONLY = new Set(
+  '9p virtiofs fuse.gcsfuse fuse.mountpoint-s3 fuse.rclone fuse.s3fs fuse.sshfs'.split(' '),
+);
+const LOCAL_OPTIONS = ['nolock', 'local_lock=all', 'local_lock=posix', 'nobrl', 'localflocks'];
+
+function lockReach(type: string): Storage['locks'] {
+  if (ONE_NODE.has(type)) return 'one-node';
+  if (CLIENT_ONLY.has(type)) return 'client-only';
+  return SERVER_DROPS_CLIENT.has(type) || NFS.has(type) || SMB.has(type) ? 'shared' : 'unproven';
+}
+
+function pendingWrites(type: string): Storage['pendingWrites'] {
+  if (ONE_NODE.has(type) || SERVER_DROPS_CLIENT.has(type)) return 'end-with-lock';
+  return NFS.has(type) ? 'need-cut-off' : 'unknown';
+}
+
+/** Judges a mount by the kernel's table alone. An allow-list: what is not known is unproven. */
+export function classify({ type, device, options }: Mount): Storage {
+  const localOption = LOCAL_OPTIONS.find((option) => options.includes(option));
+  return {
+    type,
+    device,
+    locks: localOption === undefined ? lockReach(type) : 'client-only',
+    ...(localOption === undefined ? {} : { localOption }),
+    locksOutliveClients: NFS.has(type) && options.some((it) => /^vers=[23]$/.test(it)),
+    pendingWrites: pendingWrites(type),
+  };
+}

@@ -1,0 +1,40 @@
+export const FAILOVER_AFTER_MIN_MS = 3_000;
+export const FAILOVER_AFTER_MAX_MS = 3_600_000;
+export const FAILOVER_AFTER_DEFAULT_MS = 30_000;
+
+/**
+ * Every time in the life of a lock, as a share of its `failoverAfter`.
+ *
+ * Invariant: the holder is quiet before a rival may take over, at 1. The holder counts from when
+ * its last good renewal was *issued*, a rival from when it first *read* that renewal, which cannot
+ * be earlier. The gap after `reset` absorbs clocks whose rates differ.
+ */
+const SHARES = {
+  retry: 0.02,
+  renew: 0.1,
+  warn: 0.3,
+  // A stall of 0.4 that begins just as a renewal is due ends at 0.5, and must stop nothing.
+  stop: 0.53,
+  kill: 0.65,
+  /** The keeper acts here if the watchdog has not. */
+  backstop: 0.68,
+  cutOff: 0.72,
+  reset: 0.9,
+} as const;
+
+export type Moment = keyof typeof SHARES;
+
+export function afterMs(moment: Moment, failoverAfterMs: number): number {
+  return SHARES[moment] * failoverAfterMs;
+}
+
+/** A lock was known to be ours at `provenAtMs`, on this host's monotonic clock. */
+export type Proof = Readonly<{ provenAtMs: number; failoverAfterMs: number }>;
+
+export function dueAtMs(moment: Moment, proof: Proof): number {
+  return proof.provenAtMs + afterMs(moment, proof.failoverAfterMs);
+}
+
+export function seconds(ms: number): string {
+  return `${Number((ms / 1000).toFixed(1))}s`;
+}

@@ -1,0 +1,54 @@
+import type { Enclosure, EnclosureSpec } from '../enclosure.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Storage } from '../storage/classify.ts';
+import type { Descriptors } from './protocol.ts';
+
+/** The watchdog's own descriptors of one lock. They keep the kernel lock if the keeper dies. */
+export interface Copies {
+  readonly descriptors: Descriptors;
+  /** As `Volume.flush`. It may never return. */
+  flush(): Promise<void>;
+  unlock(): Promise<void>;
+  close(): void;
+}
+
+export type CutOffTarget = Readonly<{
+  /** An open descriptor of the locked directory, and the process that has it. */
+  pid: number;
+  fd: number;
+  /** Valid during `prepare` only, and absent when a lock is adopted. */
+  root?: string;
+  directory?: string;
+}>;
+
+/** Discards what an NFS client has not yet delivered. */
+export interface CutOff {
+  prepare(volume: CutOffTarget): Promise<PreparedCutOff | { unavailable: string }>;
+}
+
+export interface PreparedCutOff {
+  /** Who else could lose unsynced data. Does not touch the storage. */
+  otherWriters(isOurs: (pid: number) => boolean): Promise<string[]>;
+  /** Resolves once nothing more can reach the server. */
+  block(): Promise<void>;
+  /** Discards, proves quiet and lifts the block. False means unproven, and the block stays. */
+  drain(isEmpty: () => boolean): Promise<boolean>;
+  dispose(): void;
+}
+
+export interface NodeReset {
+  /** The node resets unless `arm` or `disarm` is called again within that time. */
+  arm(withinMs: number): void;
+  disarm(): void;
+  resetNow(): void;
+}
+
+export type WatchdogPorts = Readonly<{
+  runtime: Runtime;
+  enclosure(spec: EnclosureSpec): Enclosure;
+  /** Undefined if the system forbids copying another process's descriptors. */
+  copy(pid: number, descriptors: Descriptors, storage: Storage): Copies | undefined;
+  cutOff: CutOff;
+  /** Throws if this host cannot be reset. */
+  openNodeReset(device: string): NodeReset;
+}>;

@@ -1,0 +1,77 @@
+import { z } from 'zod';
+import { enclosureSpecSchema } from '../enclosure.ts';
+import { storageSchema } from '../storage/classify.ts';
+import { coverageSchema, failoverAfterMsSchema, noticeSchema, onLossSchema } from '../terms.ts';
+
+/** What a fence may do beyond killing. */
+export const fencingSchema = z.object({
+  cutOff: z.enum(['Alone', 'Always', 'Never']),
+  resetNode: z.boolean(),
+  watchdogDevice: z.string(),
+});
+export type Fencing = z.infer<typeof fencingSchema>;
+
+/** Descriptor numbers, valid in the process that sends them. */
+export const descriptorsSchema = z.object({ volume: z.int(), files: z.array(z.int()) });
+export type Descriptors = z.infer<typeof descriptorsSchema>;
+
+export const renewalSchema = z.object({
+  name: z.string(),
+  provenAtMs: z.number(),
+  /** What that renewal wrote about the fence covering pending writes. */
+  recordedCovered: z.boolean(),
+  /** Absent if they are as last sent, or could not be had. */
+  descriptors: descriptorsSchema.optional(),
+});
+export type RenewalReport = z.infer<typeof renewalSchema>;
+
+export const guardedLockSchema = renewalSchema.extend({
+  failoverAfterMs: failoverAfterMsSchema,
+  onLoss: onLossSchema,
+  storage: storageSchema,
+  /** Where the volume can be seen, while the owner still waits at its gate. */
+  seenAt: z.object({ root: z.string(), directory: z.string() }).optional(),
+});
+export type GuardedLock = z.infer<typeof guardedLockSchema>;
+
+export const guardSpecSchema = z.object({
+  ownerId: z.string(),
+  enclosure: enclosureSpecSchema,
+  fencing: fencingSchema,
+  locks: z.array(guardedLockSchema),
+});
+export type GuardSpec = z.infer<typeof guardSpecSchema>;
+
+/** The first three can follow each other in any order. From `terminating` there is no way back. */
+export const stageSchema = z.enum(['healthy', 'late', 'paused', 'terminating', 'killing', 'quiet']);
+export type Stage = z.infer<typeof stageSchema>;
+
+export const stageReportSchema = z.object({
+  ownerId: z.string(),
+  stage: stageSchema,
+  why: noticeSchema.optional(),
+});
+export type StageReport = z.infer<typeof stageReportSchema>;
+
+export const guardStateSchema = stageReportSchema.extend({ locks: z.array(renewalSchema) });
+export type GuardState = z.infer<typeof guardStateSchema>;
+
+/** What the next renewal of each lock should record. The watchdog is bound by its answer. */
+export const answerSchema = stageReportSchema.extend({
+  coverage: z.array(coverageSchema.extend({ name: z.string() })),
+});
+export type Answer = z.infer<typeof answerSchema>;
+
+export const watchdogInfoSchema = z.object({ pid: z.int(), version: z.string() });
+
+const about = { ownerId: z.string() };
+
+export const watchdogRequestSchema = z.discriminatedUnion('op', [
+  z.object({ op: z.literal('hello') }),
+  z.object({ op: z.literal('list') }),
+  z.object({ op: z.literal('arm'), guard: guardSpecSchema }),
+  z.object({ op: z.literal('renewed'), ...about, renewal: renewalSchema }),
+  z.object({ op: z.literal('fence'), ...about, why: noticeSchema }),
+  z.object({ op: z.literal('disarm'), ...about }),
+]);
+export type WatchdogRequest = z.infer<typeof watchdogRequestSchema>;
