@@ -46,3 +46,14 @@ export function copyDescriptor(pid: number, fd: number): number {
     closeSync(pidfd);
   }
 }
+
+/** A process that has ended, or that is not ours to signal, is no error. */
+export function signalQuietly(pid: number, signal: NodeJS.Signals): void {
+  // A cgroup lists a process outside our pid namespace as 0, which kill(2) reads as "our group".
+  if (pid <= 0) return;
+  try {
+    process.kill(pid, signal);
+  } catch {
+    // Callers judge by what is left.
+  }
+}

@@ -2,6 +2,8 @@ export type Mount = Readonly<{
   id: number;
   /** `major:minor`. Mounts with the same device share one superblock. */
   device: string;
+  /** The directory of the file system that the mount point shows. */
+  root: string;
   mountPoint: string;
   type: string;
   source: string;
@@ -18,11 +20,12 @@ export function parseMountTable(text: string): Mount[] {
     const fields = line.split(' ');
     const separator = fields.indexOf('-', 6);
     if (separator < 0) return [];
-    const [id = '', , device = '', , mountPoint = '', mountOptions = ''] = fields;
+    const [id = '', , device = '', root = '', mountPoint = '', mountOptions = ''] = fields;
     const [type = '', source = '', superOptions = ''] = fields.slice(separator + 1);
     return {
       id: Number(id),
       device,
+      root: decodeOctal(root),
       mountPoint: decodeOctal(mountPoint),
       type: decodeOctal(type),
       source: decodeOctal(source),

@@ -12,14 +12,8 @@ export interface Copies {
   close(): void;
 }
 
-export type CutOffTarget = Readonly<{
-  /** An open descriptor of the locked directory, and the process that has it. */
-  pid: number;
-  fd: number;
-  /** Valid during `prepare` only, and absent when a lock is adopted. */
-  root?: string;
-  directory?: string;
-}>;
+/** An open descriptor of the locked directory, and the process that has it. */
+export type CutOffTarget = Readonly<{ pid: number; fd: number }>;
 
 /** Discards what an NFS client has not yet delivered. */
 export interface CutOff {
@@ -29,6 +23,8 @@ export interface CutOff {
 export interface PreparedCutOff {
   /** Who else could lose unsynced data. Does not touch the storage. */
   otherWriters(isOurs: (pid: number) => boolean): Promise<string[]>;
+  /** True from the start if an earlier watchdog died in the middle of a cut-off. */
+  isBlocked(): boolean;
   /** Resolves once nothing more can reach the server. */
   block(): Promise<void>;
   /** Discards, proves quiet and lifts the block. False means unproven, and the block stays. */

@@ -29,8 +29,6 @@ export const guardedLockSchema = renewalSchema.extend({
   failoverAfterMs: failoverAfterMsSchema,
   onLoss: onLossSchema,
   storage: storageSchema,
-  /** Where the volume can be seen, while the owner still waits at its gate. */
-  seenAt: z.object({ root: z.string(), directory: z.string() }).optional(),
 });
 export type GuardedLock = z.infer<typeof guardedLockSchema>;
 

@@ -1,0 +1,89 @@
+import type { DiskFile, Volume } from '../disk.ts';
+import type { Boot, Holder, Identity, Mode, Notice, Takeover } from '../terms.ts';
+
+/** A directory, or one file in it. The caller opens and closes the volume. */
+export type Target = Readonly<{ volume: Volume; file?: string | undefined }>;
+
+export type LockRequest = Readonly<{
+  identity: Identity;
+  mode: Mode;
+  failoverAfterMs: number;
+  takeover: Takeover;
+  trustedFilesystems: readonly string[];
+  /** Whether that boot is known to write no more. */
+  hasStopped(boot: Boot): boolean;
+}>;
+
+/** Why a lock cannot be had now. Contention is an answer; only trouble rejects. */
+export type Obstacle = Notice &
+  Readonly<{
+    heldBy: readonly Holder[];
+    /** It will clear by itself within moments, so it is no answer for someone who tries once. */
+    passing?: boolean;
+  }>;
+
+export type Attempt = { kind: 'granted'; hold: Hold } | { kind: 'busy'; obstacle: Obstacle };
+
+/**
+ * One wait for one lock. It holds nothing, and remembers for how long each holder has been silent.
+ * One call at a time. After a rejection or a grant, close it.
+ */
+export interface Contender {
+  /** Only reads. Undefined means that an attempt is worth making. */
+  probe(): Promise<Obstacle | undefined>;
+  /** One attempt, which never queues. The grant records that pending writes are covered. */
+  tryAcquire(): Promise<Attempt>;
+  close(): Promise<void>;
+}
+
+export type Renewal =
+  /** Nobody has taken the lock, and nobody can within `failoverAfter` of `hold.provenAtMs`. */
+  | { kind: 'renewed' }
+  /** As `renewed`, but someone broke the lock: stop the owner, renewing until it is quiet. */
+  | { kind: 'revoked'; why: Notice }
+  /** Kill the owner now. */
+  | { kind: 'lost'; why: Notice };
+
+/** One call at a time. A call that rejects proves nothing, and may be repeated. */
+export interface Hold {
+  readonly token: number;
+  readonly since: string;
+  /** When the last good renewal was issued. Undefined for a grant that took no lock. */
+  readonly provenAtMs: number | undefined;
+  /** A limit of the protection that this grant gives. */
+  readonly caveat: Notice | undefined;
+  /** Copies of these keep the kernel's locks alive. A renewal may replace them. */
+  readonly files: readonly DiskFile[];
+  /** JSON that lets `adopt` carry on in another process. */
+  readonly saved: unknown;
+  /** `covered` tells successors whether a fence would also stop the owner's pending writes. */
+  renew(covered: boolean): Promise<Renewal>;
+  /** Call only when the owner's processes are gone and their data is flushed. */
+  release(): Promise<void>;
+  /** Unlocks and closes, released or not. Never rejects. */
+  close(): Promise<void>;
+}
+
+export type Adoption = Readonly<{ saved: unknown; files: readonly DiskFile[]; provenAtMs: number }>;
+
+export type HolderOnDisk = Holder &
+  Readonly<{ failoverAfterMs: number; covered: boolean; renewedAt: string; broken: boolean }>;
+
+export type Inquiry = Readonly<{
+  /** The greatest ever granted. */
+  token: number;
+  /** Those who have not released. One reading cannot tell whether they are alive. */
+  holders: readonly HolderOnDisk[];
+  /** Whether the kernel reports a lock, which may be another program's. */
+  kernelLocked: boolean;
+}>;
+
+export interface LockDriver {
+  contend(target: Target, request: LockRequest): Promise<Contender>;
+  /** Carries on a grant that another process had. Does no I/O. */
+  adopt(target: Target, adoption: Adoption): Hold;
+  /** Writes nothing. */
+  inquire(target: Target): Promise<Inquiry>;
+  /** Voids the grants up to `token`. A live holder is fenced; nobody succeeds it any earlier. */
+  revoke(target: Target, token: number): Promise<void>;
+}

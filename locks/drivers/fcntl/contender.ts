@@ -1,0 +1,240 @@
+import { type KernelLock, SECTOR_BYTES } from '../../disk.ts';
+import type { Runtime } from '../../runtime.ts';
+import { hasCode } from '../../system-error.ts';
+import { modesConflict } from '../../terms.ts';
+import type { Attempt, Contender, LockRequest, Obstacle } from '../driver.ts';
+import { encodeSector } from '../sector.ts';
+import { nameHolders, obstacleFrom, type Rival, Silence } from '../takeover.ts';
+import { readWitness, writeWitness } from '../witness.ts';
+import { LockFiles } from './files.ts';
+import { FcntlHold } from './hold.ts';
+import {
+  DOOR_SECTOR,
+  encodeDoor,
+  holderOf,
+  LOCK_BYTE,
+  type LockRecord,
+  SLOT_COUNT,
+  type Slot,
+  slotOffset,
+  slotSchema,
+  TURNSTILE_BYTE,
+} from './record.ts';
+import { type Standing, standingOf } from './standing.ts';
+
+/** While the kernel lock is taken, the record is read only to name and to time its holder. */
+const VIEW_MAX_AGE_MS = 500;
+
+/** A holder learns of a deleted record through its client's name cache, which can lag this much. */
+const NAME_CACHE_MS = 3_000;
+
+type View = Readonly<{
+  record: LockRecord;
+  standing: Standing;
+  rivals: readonly Rival[];
+  readAtMs: number;
+}>;
+
+const CONTENDED: Obstacle = {
+  reason: 'Acquiring',
+  message: 'Someone else is taking the lock just now.',
+  heldBy: [],
+  passing: true,
+};
+
+const FULL = {
+  reason: 'TooManyHolders',
+  message: `All ${SLOT_COUNT} places for shared holders are taken. Wait for one to end.`,
+};
+
+const markOf = (slot: Slot): string => `${slot.grantId} ${slot.beat}`;
+
+/**
+ * Takes the lock in two layers. The kernel lock keeps out other programs and makes races rare. The
+ * record decides, and is safe without the kernel lock, which a server may drop at any moment.
+ */
+export class FcntlContender implements Contender {
+  readonly #runtime: Runtime;
+  readonly #request: LockRequest;
+  readonly #kind: KernelLock;
+  #files: LockFiles;
+  #silence = new Silence();
+  #view: View | undefined;
+  #granted = false;
+
+  constructor(runtime: Runtime, files: LockFiles, request: LockRequest) {
+    this.#runtime = runtime;
+    this.#files = files;
+    this.#request = request;
+    this.#kind = request.mode === 'exclusive' ? 'exclusive' : 'shared';
+  }
+
+  async probe(): Promise<Obstacle | undefined> {
+    const isStale = !this.#view || this.#runtime.nowMs() - this.#view.readAtMs > VIEW_MAX_AGE_MS;
+    if (isStale) await this.#followReplacement();
+    const taken = await this.#files.locked.wouldConflict(LOCK_BYTE, this.#kind);
+    const known = taken && !isStale && this.#view?.rivals.length ? this.#view : undefined;
+    const view = known ?? (await this.#look());
+    const obstacle = this.#obstacleIn(view);
+    return obstacle ?? (taken ? await this.#kernelObstacle(view) : undefined);
+  }
+
+  async tryAcquire(): Promise<Attempt> {
+    const { record, locked } = this.#files;
+    if (!(await record.tryLock(TURNSTILE_BYTE, 'exclusive'))) return busy(CONTENDED);
+    try {
+      if (!(await locked.tryLock(LOCK_BYTE, this.#kind))) return busy(CONTENDED);
+      const attempt = await this.#claim();
+      this.#granted = attempt.kind === 'granted';
+      return attempt;
+    } finally {
+      // Some file systems keep a lock after its file is closed.
+      if (!this.#granted) await locked.unlock(LOCK_BYTE).catch(() => {});
+      await record.unlock(TURNSTILE_BYTE).catch(() => {});
+    }
+  }
+
+  async close(): Promise<void> {
+    if (!this.#granted) await this.#files.close();
+  }
+
+  /**
+   * Lamport's splitter: write the door, see no rival, write a claim, see the door unchanged. Of
+   * any number who race, at most one gets through. The others write nothing more, since their slot
+   * may be the winner's.
+   */
+  async #claim(): Promise<Attempt> {
+    const { record, target } = this.#files;
+    const grantId = this.#runtime.uniqueId();
+    await record.write(DOOR_SECTOR * SECTOR_BYTES, encodeDoor(grantId));
+    const before = await this.#look();
+    const obstacle = this.#obstacleIn(before);
+    if (obstacle) return busy(obstacle);
+
+    const index = this.#chooseSlot(before);
+    const claim = this.#newClaim(grantId, before.standing);
+    const provenAtMs = this.#runtime.nowMs();
+    await record.write(slotOffset(index), encodeSector(claim));
+    const after = await this.#look(grantId);
+    const { doorGrantId, slots } = after.record;
+    const isAlone = doorGrantId === grantId && slots[index]?.grantId === grantId;
+    if (!isAlone || obstacleFrom(after.rivals, this.#request)) return busy(CONTENDED);
+
+    const slot: Slot = { ...claim, state: 'held', beat: this.#runtime.uniqueId() };
+    await record.write(slotOffset(index), encodeSector(slot));
+    await writeWitness(target, witnessOf(slot, after.standing));
+    // Whoever makes a new record after this check will find the witness.
+    if (await this.#files.replaced()) return busy(CONTENDED);
+    const hold = new FcntlHold(this.#runtime, this.#files, { index, slot }, provenAtMs);
+    return { kind: 'granted', hold };
+  }
+
+  /** At random, so that a late write of an earlier user is unlikely to hit it. */
+  #chooseSlot({ standing: { vacant } }: View): number {
+    const index = vacant[Math.floor(this.#runtime.random() * vacant.length)];
+    if (index === undefined) throw new RangeError('No slot is vacant.');
+    return index;
+  }
+
+  #newClaim(grantId: string, { nextToken, lastExclusive }: Standing): Slot {
+    const { identity, mode, failoverAfterMs } = this.#request;
+    const since = this.#runtime.wallTime();
+    return {
+      state: 'claiming',
+      ...identity,
+      mode,
+      token: nextToken,
+      since,
+      renewedAt: since,
+      failoverAfterMs,
+      covered: true,
+      lastExclusive,
+      grantId,
+      beat: this.#runtime.uniqueId(),
+    };
+  }
+
+  async #look(ownGrantId?: string): Promise<View> {
+    const issuedAtMs = this.#runtime.nowMs();
+    // The witness is written after the slot and read before it, so a sound record never lags.
+    const witness = await readWitness(this.#files.target, slotSchema);
+    const record = await this.#files.read();
+    const standing = standingOf(record, witness);
+    const { ghost } = standing;
+    const isInTheWay = (slot: Slot): boolean =>
+      slot.grantId !== ownGrantId &&
+      (slot.state === 'claiming' || modesConflict(slot.mode, this.#request.mode));
+    // A ghost stands for every holder of the lost record, so it is in the way of any mode.
+    const slots = [...standing.open.filter(isInTheWay), ...(ghost ? [ghost] : [])];
+    const read = { issuedAtMs, doneAtMs: this.#runtime.nowMs() };
+    const silentMs = this.#silence.observe(slots.map(markOf), read);
+    const rivals = slots.map((slot) => ({
+      holder: holderOf(slot),
+      silentMs: silentMs(markOf(slot)),
+      failoverAfterMs: slot.failoverAfterMs + (slot === ghost ? NAME_CACHE_MS : 0),
+      covered: slot.covered,
+      broken: slot.token <= record.brokenThrough,
+      neverStarted: slot.state === 'claiming',
+    }));
+    this.#view = { record, standing, rivals, readAtMs: issuedAtMs };
+    return this.#view;
+  }
+
+  #obstacleIn({ rivals, standing }: View): Obstacle | undefined {
+    const obstacle = obstacleFrom(rivals, this.#request);
+    if (!obstacle) {
+      return standing.vacant.length ? undefined : { ...FULL, heldBy: standing.open.map(holderOf) };
+    }
+    const isBriefClaim = (rival: Rival): boolean =>
+      rival.neverStarted && rival.silentMs < VIEW_MAX_AGE_MS;
+    if (rivals.every(isBriefClaim)) return CONTENDED;
+    if (!standing.ghost) return obstacle;
+    const cause = `The lock record ${this.#files.label} was deleted or replaced while in use.`;
+    return { ...obstacle, reason: 'RecordReplaced', message: `${cause} ${obstacle.message}` };
+  }
+
+  /** The record lets us in, and the kernel does not. */
+  async #kernelObstacle({ rivals }: View): Promise<Obstacle> {
+    const heldBy = rivals.map(({ holder }) => holder);
+    if (heldBy.length > 0) {
+      const message =
+        `${nameHolders(heldBy)} went silent, but the kernel or the file server still has its ` +
+        'lock. NFSv4, Gluster and CephFS drop it after their own timeout. NFSv3 keeps it until ' +
+        'that node reboots; if it is off for good, clear its locks on the server.';
+      return { reason: 'ServerKeepsLock', message, heldBy };
+    }
+    // One of ours has the kernel lock a little before its record says so, and a little after.
+    const { record, locked, target } = this.#files;
+    if (await record.wouldConflict(TURNSTILE_BYTE, 'exclusive')) return CONTENDED;
+    if (!(await locked.wouldConflict(LOCK_BYTE, this.#kind))) return CONTENDED;
+    const file =
+      target.file === undefined ? this.#files.label : target.volume.describe(target.file);
+    const message = `Another program, such as virtlockd, has locked ${file}. Try lslocks on each host.`;
+    return { reason: 'HeldByAnotherProgram', message, heldBy };
+  }
+
+  async #followReplacement(): Promise<void> {
+    const replaced = await this.#files.replaced().catch((error: unknown) => {
+      if (!hasCode(error, 'ESTALE')) throw error;
+      return true;
+    });
+    if (!replaced) return;
+    const old = this.#files;
+    this.#files = await LockFiles.open(old.target);
+    this.#silence = new Silence();
+    await old.close();
+  }
+}
+
+function busy(obstacle: Obstacle): Attempt {
+  return { kind: 'busy', obstacle };
+}
+
+/** The witness speaks for all holders, so it has the longest wait among them. */
+function witnessOf(slot: Slot, { open }: Standing): Slot {
+  const sharers = open.filter(
+    ({ mode, state }) => state === 'held' && !modesConflict(mode, slot.mode),
+  );
+  const failoverAfterMs = Math.max(...[slot, ...sharers].map((it) => it.failoverAfterMs));
+  return { ...slot, failoverAfterMs, covered: sharers.every(({ covered }) => covered) };
+}

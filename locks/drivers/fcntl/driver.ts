@@ -1,0 +1,81 @@
+import { SECTOR_BYTES } from '../../disk.ts';
+import type { Runtime } from '../../runtime.ts';
+import type { Inquiry, LockDriver, Target } from '../driver.ts';
+import { recordName } from '../header.ts';
+import { unlockedContender, unlockedHold } from '../unlocked.ts';
+import { readWitness } from '../witness.ts';
+import { FcntlContender } from './contender.ts';
+import { LockFiles, missing } from './files.ts';
+import { FcntlHold, placeSchema } from './hold.ts';
+import {
+  BREAK_SECTOR,
+  blankRecord,
+  decodeRecord,
+  encodeBreak,
+  holderOf,
+  LOCK_BYTE,
+  slotSchema,
+} from './record.ts';
+import { standingOf } from './standing.ts';
+import { checkSuitable } from './suitability.ts';
+
+async function inquire(target: Target): Promise<Inquiry> {
+  const { volume, file } = target;
+  const witness = await readWitness(target, slotSchema);
+  const guarded = file === undefined ? undefined : await volume.open(file, 'read');
+  if (file !== undefined && !guarded) throw missing(target);
+  let recordFile;
+  try {
+    recordFile = await volume.open(recordName(file), 'read');
+    const record = recordFile
+      ? await new LockFiles(target, recordFile).read()
+      : decodeRecord(blankRecord(), '');
+    const { lastToken, open, ghost } = standingOf(record, witness);
+    const slots = [...open.filter(({ state }) => state === 'held'), ...(ghost ? [ghost] : [])];
+    const holders = slots
+      .toSorted((one, other) => one.token - other.token)
+      .map((slot) => ({
+        ...holderOf(slot),
+        failoverAfterMs: slot.failoverAfterMs,
+        covered: slot.covered,
+        renewedAt: slot.renewedAt,
+        broken: slot.token <= record.brokenThrough,
+      }));
+    const kernelLocked = await (guarded ?? recordFile)?.wouldConflict(LOCK_BYTE, 'exclusive');
+    return { token: lastToken, holders, kernelLocked: kernelLocked ?? false };
+  } finally {
+    await Promise.all([guarded?.close(), recordFile?.close()]);
+  }
+}
+
+async function revoke(target: Target, token: number): Promise<void> {
+  const files = await LockFiles.open(target);
+  try {
+    const witness = await readWitness(target, slotSchema);
+    const record = await files.read();
+    // A request from elsewhere must not void grants that are yet to be made.
+    const through = Math.min(token, standingOf(record, witness).lastToken);
+    if (through <= record.brokenThrough) return;
+    await files.record.write(BREAK_SECTOR * SECTOR_BYTES, encodeBreak(through));
+  } finally {
+    await files.close();
+  }
+}
+
+/** An OFD lock, with a record that each holder renews because servers drop locks silently. */
+export function fcntlDriver(runtime: Runtime): LockDriver {
+  return {
+    async contend(target, request) {
+      if (request.mode === 'readonly') return unlockedContender(runtime);
+      checkSuitable(target.volume, request.trustedFilesystems);
+      return new FcntlContender(runtime, await LockFiles.open(target), request);
+    },
+    adopt(target, { saved, files: [record, locked], provenAtMs }) {
+      if (!record) return unlockedHold(saved);
+      const files = new LockFiles(target, record, locked);
+      return new FcntlHold(runtime, files, placeSchema.parse(saved), provenAtMs);
+    },
+    inquire,
+    revoke,
+  };
+}

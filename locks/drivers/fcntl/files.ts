@@ -1,0 +1,82 @@
+import type { DiskFile } from '../../disk.ts';
+import { LockError } from '../../lock-error.ts';
+import { SystemError } from '../../system-error.ts';
+import type { Target } from '../driver.ts';
+import { recordName } from '../header.ts';
+import { blankRecord, decodeRecord, type LockRecord, RECORD_BYTES } from './record.ts';
+
+/** A read that overlaps a write can see half of each. Damage is what stays. */
+const READS_BEFORE_DAMAGE = 3;
+
+/** The open files of one lock. */
+export class LockFiles {
+  readonly target: Target;
+  readonly record: DiskFile;
+  /** Carries the kernel lock: the user's file if one is guarded, or else the record. */
+  readonly locked: DiskFile;
+
+  constructor(target: Target, record: DiskFile, locked: DiskFile = record) {
+    this.target = target;
+    this.record = record;
+    this.locked = locked;
+  }
+
+  /** Makes the record if there is none. */
+  static async open(target: Target): Promise<LockFiles> {
+    const { volume, file } = target;
+    const guarded = file === undefined ? undefined : await volume.open(file, 'lock');
+    if (file !== undefined && !guarded) throw missing(target);
+    try {
+      const name = recordName(file);
+      let record = await volume.open(name, 'write');
+      if (!record) {
+        await volume.create(name, blankRecord());
+        record = await volume.open(name, 'write');
+      }
+      if (!record) throw new SystemError('EAGAIN', 'open', 'the new record is not there');
+      return new LockFiles(target, record, guarded);
+    } catch (error) {
+      await guarded?.close();
+      throw error;
+    }
+  }
+
+  get all(): DiskFile[] {
+    return this.locked === this.record ? [this.record] : [this.record, this.locked];
+  }
+
+  /** What messages call the record. */
+  get label(): string {
+    return this.target.volume.describe(recordName(this.target.file));
+  }
+
+  async read(): Promise<LockRecord> {
+    for (let reads = 1; ; reads++) {
+      const content = await this.record.read(0, RECORD_BYTES);
+      try {
+        return decodeRecord(content, this.label);
+      } catch (error) {
+        if (reads === READS_BEFORE_DAMAGE) throw error;
+      }
+    }
+  }
+
+  /** The name of a file that was deleted or replaced since it was opened, if any. */
+  async replaced(): Promise<string | undefined> {
+    const { volume, file } = this.target;
+    if ((await volume.identify(recordName(file))) !== this.record.id) return recordName(file);
+    if (file !== undefined && (await volume.identify(file)) !== this.locked.id) return file;
+    return undefined;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(this.all.map((file) => file.close()));
+  }
+}
+
+export function missing({ volume, file }: Target): LockError {
+  return new LockError('PathNotFound', {
+    problem: `Cannot lock ${volume.describe(file)}: it does not exist.`,
+    remedy: 'Create the file, correct the path, or lock the whole directory.',
+  });
+}

@@ -1,0 +1,213 @@
+import { z } from 'zod';
+import { type DiskFile, type KernelLock, SECTOR_BYTES } from '../../disk.ts';
+import { LockError } from '../../lock-error.ts';
+import type { Runtime } from '../../runtime.ts';
+import { hasCode } from '../../system-error.ts';
+import type { Notice } from '../../terms.ts';
+import { dueAtMs } from '../../timing.ts';
+import type { Hold, Renewal } from '../driver.ts';
+import { encodeSector } from '../sector.ts';
+import { readWitness, writeWitness } from '../witness.ts';
+import { LockFiles } from './files.ts';
+import {
+  decodePreamble,
+  decodeSlot,
+  FIRST_SLOT_SECTOR,
+  LOCK_BYTE,
+  SLOT_COUNT,
+  type Slot,
+  slotOffset,
+  slotSchema,
+} from './record.ts';
+import { isOvertaken } from './standing.ts';
+import { caveatOf } from './suitability.ts';
+
+export const placeSchema = z.object({ index: z.int().min(0).lt(SLOT_COUNT), slot: slotSchema });
+type Place = z.infer<typeof placeSchema>;
+
+/** What a descriptor gives for good once its server has dropped its lock. */
+const DEAD_DESCRIPTOR = ['EIO', 'EBADF', 'EBADFD', 'ESTALE'];
+
+const TAKEN = { reason: 'LockTaken', message: 'Someone else has taken the lock.' };
+const BROKEN = { reason: 'LockBroken', message: 'Someone ran "disklock break".' };
+
+export class FcntlHold implements Hold {
+  provenAtMs: number;
+  readonly #runtime: Runtime;
+  readonly #index: number;
+  readonly #slot: Slot;
+  readonly #kind: KernelLock;
+  #files: LockFiles;
+  #lost: Notice | undefined;
+  #shouldReopen = false;
+  /** Undefined when it is not known. */
+  #witnessedCovered: boolean | undefined;
+
+  constructor(runtime: Runtime, files: LockFiles, { index, slot }: Place, provenAtMs: number) {
+    this.#runtime = runtime;
+    this.#files = files;
+    this.#index = index;
+    this.#slot = slot;
+    this.#kind = slot.mode === 'exclusive' ? 'exclusive' : 'shared';
+    this.provenAtMs = provenAtMs;
+  }
+
+  get token(): number {
+    return this.#slot.token;
+  }
+
+  get since(): string {
+    return this.#slot.since;
+  }
+
+  get caveat(): Notice | undefined {
+    return caveatOf(this.#files.target.volume);
+  }
+
+  get files(): DiskFile[] {
+    return this.#files.all;
+  }
+
+  get saved(): Place {
+    return { index: this.#index, slot: this.#slot };
+  }
+
+  async renew(covered: boolean): Promise<Renewal> {
+    if (this.#lost) return { kind: 'lost', why: this.#lost };
+    try {
+      const renewal = await this.#renew(covered);
+      if (renewal.kind === 'lost') this.#lost = renewal.why;
+      return renewal;
+    } catch (error) {
+      this.#shouldReopen ||= hasCode(error, ...DEAD_DESCRIPTOR);
+      throw error;
+    }
+  }
+
+  async release(): Promise<void> {
+    const { target } = this.#files;
+    try {
+      if (!(await this.#files.replaced()) || (await this.#recordIsInPlace())) {
+        if (this.#shouldReopen) await this.#reopenToRelease();
+        if (await this.#slotIsOurs()) await this.#write({ state: 'released' });
+      }
+    } catch (error) {
+      this.#shouldReopen ||= hasCode(error, ...DEAD_DESCRIPTOR);
+      throw error;
+    }
+    // A shared holder cannot speak for the others, so its witness stays.
+    if (this.#kind === 'shared') return;
+    const witness = await readWitness(target, slotSchema);
+    if (witness?.grantId !== this.#slot.grantId) return;
+    await writeWitness(target, { ...witness, state: 'released' });
+  }
+
+  async close(): Promise<void> {
+    // Closing is not enough: the watchdog has a copy, and some file systems forget to unlock.
+    await this.#files.locked.unlock(LOCK_BYTE).catch(() => {});
+    await this.#files.close();
+  }
+
+  async #renew(covered: boolean): Promise<Renewal> {
+    const issuedAtMs = this.#runtime.nowMs();
+    const replaced = await this.#files.replaced();
+    if (replaced) {
+      const file = this.#files.target.volume.describe(replaced);
+      return lost({ reason: 'LockFileReplaced', message: `${file} was deleted or replaced.` });
+    }
+    if (this.#shouldReopen) await this.#reopenToRenew();
+    // A server can drop the lock without a word. Asking again is free if it has not.
+    if (!(await this.#files.locked.tryLock(LOCK_BYTE, this.#kind))) return lost(TAKEN);
+
+    const brokenThrough = await this.#readBreak();
+    if (brokenThrough === undefined || !(await this.#slotIsOurs())) {
+      const message = `The lock record ${this.#files.label} was overwritten.`;
+      return lost({ reason: 'RecordOverwritten', message });
+    }
+    await this.#write({ covered });
+    // A rival claims and then reads our slot; we wrote our slot and now read the claims. So one
+    // of us sees the other. While we are in time, no rival can have begun.
+    const last = { provenAtMs: this.provenAtMs, failoverAfterMs: this.#slot.failoverAfterMs };
+    const isLate = this.#runtime.nowMs() >= dueAtMs('stop', last);
+    if (isLate && isOvertaken(this.#slot, await this.#files.read())) return lost(TAKEN);
+    await this.#updateWitness(covered);
+
+    this.provenAtMs = issuedAtMs;
+    return this.token <= brokenThrough ? { kind: 'revoked', why: BROKEN } : { kind: 'renewed' };
+  }
+
+  async #write(change: Partial<Slot>): Promise<void> {
+    const fresh = { beat: this.#runtime.uniqueId(), renewedAt: this.#runtime.wallTime() };
+    const sector = encodeSector({ ...this.#slot, ...fresh, ...change });
+    await this.#files.record.write(slotOffset(this.#index), sector);
+  }
+
+  /** Undefined if the record's preamble is no longer sound. */
+  async #readBreak(): Promise<number | undefined> {
+    const content = await this.#files.record.read(0, FIRST_SLOT_SECTOR * SECTOR_BYTES);
+    try {
+      return decodePreamble(content, '').brokenThrough;
+    } catch {
+      // Someone may be writing the door just now. A whole read tries again before it gives up.
+      return this.#files.read().then(({ brokenThrough }) => brokenThrough, unlessUnsound);
+    }
+  }
+
+  async #slotIsOurs(): Promise<boolean> {
+    const sector = await this.#files.record.read(slotOffset(this.#index), SECTOR_BYTES);
+    try {
+      const slot = decodeSlot(sector, this.#index, '');
+      return slot?.grantId === this.#slot.grantId && slot.state !== 'released';
+    } catch {
+      return false;
+    }
+  }
+
+  /** The witness must not promise more than the slot does. */
+  async #updateWitness(covered: boolean): Promise<void> {
+    if (this.#witnessedCovered === covered) return;
+    this.#witnessedCovered = undefined;
+    const witness = await readWitness(this.#files.target, slotSchema);
+    const isOurs = witness?.grantId === this.#slot.grantId;
+    const maySpeak = this.#kind === 'exclusive' ? isOurs : !covered && witness?.mode === 'shared';
+    if (witness && maySpeak && witness.covered !== covered) {
+      await writeWitness(this.#files.target, { ...witness, covered });
+    }
+    this.#witnessedCovered = covered;
+  }
+
+  async #recordIsInPlace(): Promise<boolean> {
+    return (await this.#files.replaced()) === this.#files.target.file;
+  }
+
+  /** If the new descriptor is refused, the old one may still have the lock, so it stays. */
+  async #reopenToRenew(): Promise<void> {
+    await this.#reopen((fresh) => fresh.locked.tryLock(LOCK_BYTE, this.#kind));
+  }
+
+  async #reopenToRelease(): Promise<void> {
+    await this.#files.locked.unlock(LOCK_BYTE).catch(() => {});
+    await this.#reopen(async () => true);
+  }
+
+  async #reopen(isBetter: (fresh: LockFiles) => Promise<boolean>): Promise<void> {
+    let spare = await LockFiles.open(this.#files.target);
+    try {
+      const isSame = spare.all.every(({ id }, index) => id === this.#files.all[index]?.id);
+      if (!isSame || !(await isBetter(spare))) return;
+      [spare, this.#files] = [this.#files, spare];
+      this.#shouldReopen = false;
+    } finally {
+      await spare.close();
+    }
+  }
+}
+
+function lost(why: Notice): Renewal {
+  return { kind: 'lost', why };
+}
+
+function unlessUnsound(error: unknown): undefined {
+  if (error instanceof LockError) return undefined;
+  throw error;
+}

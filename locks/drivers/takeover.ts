@@ -1,0 +1,79 @@
+import type { Holder } from '../terms.ts';
+import { seconds } from '../timing.ts';
+import type { LockRequest, Obstacle } from './driver.ts';
+
+/** An unreleased holder, as a waiter has come to see it. */
+export type Rival = Readonly<{
+  holder: Holder;
+  /** For how long its record has been seen unchanged. */
+  silentMs: number;
+  /** How long the holder said that it needs to stop itself. */
+  failoverAfterMs: number;
+  covered: boolean;
+  broken: boolean;
+  /** It never got as far as starting a process. */
+  neverStarted: boolean;
+}>;
+
+export function nameHolders(holders: readonly Holder[]): string {
+  const names = holders.slice(0, 3).map(({ name, node }) => `${name} on ${node}`);
+  return names.join(', ') + (holders.length > 3 ? ` and ${holders.length - 3} more` : '');
+}
+
+function hasStopped({ holder }: Rival, request: LockRequest): boolean {
+  const { hostId, bootId } = request.identity;
+  return (holder.hostId === hostId && holder.bootId !== bootId) || request.hasStopped(holder);
+}
+
+/** Nothing shortens the silence: a policy only decides whether silence is enough. */
+function mayReplace(rival: Rival, request: LockRequest): boolean {
+  if (rival.silentMs < rival.failoverAfterMs) return false;
+  if (rival.neverStarted || rival.broken || hasStopped(rival, request)) return true;
+  return request.takeover === 'Always' || (request.takeover === 'Safe' && rival.covered);
+}
+
+/** A live holder renews ten times in its `failoverAfter`. */
+const seemsAlive = (rival: Rival): boolean => rival.silentMs < rival.failoverAfterMs / 2;
+
+/** Undefined if every rival may be replaced. Messages do not change as time passes. */
+export function obstacleFrom(rivals: readonly Rival[], request: LockRequest): Obstacle | undefined {
+  const remaining = rivals.filter((rival) => !mayReplace(rival, request));
+  if (remaining.length === 0) return undefined;
+  const heldBy = remaining.map(({ holder }) => holder);
+  const names = nameHolders(heldBy);
+  if (remaining.some(seemsAlive)) {
+    return { reason: 'HeldElsewhere', message: `Held by ${names}.`, heldBy };
+  }
+  if (remaining.some(({ silentMs, failoverAfterMs }) => silentMs < failoverAfterMs)) {
+    const wait = seconds(Math.max(...remaining.map((rival) => rival.failoverAfterMs)));
+    const message = `Held by ${names}, which has stopped renewing and has ${wait} to stop itself.`;
+    return { reason: 'HolderSilent', message, heldBy };
+  }
+  const wayOut =
+    'Bring that node back; or power it off, and then give it the out-of-service taint or run ' +
+    '"disklock break".';
+  if (request.takeover === 'Manual') {
+    const message = `${names} went silent, and takeover is Manual. ${wayOut}`;
+    return { reason: 'TakeoverManual', message, heldBy };
+  }
+  const message = `${names} went silent, and its pending writes could still land. ${wayOut}`;
+  return { reason: 'TakeoverUnsafe', message, heldBy };
+}
+
+/** Times how long each of a set of things has stayed the same. */
+export class Silence {
+  #firstSeenAtMs = new Map<string, number>();
+
+  /**
+   * Counts from the end of the read that first showed a mark to the start of the latest, so that a
+   * slow read never adds to the time.
+   */
+  observe(
+    marks: readonly string[],
+    read: Readonly<{ issuedAtMs: number; doneAtMs: number }>,
+  ): (mark: string) => number {
+    const seen = new Map(marks.map((it) => [it, this.#firstSeenAtMs.get(it) ?? read.doneAtMs]));
+    this.#firstSeenAtMs = seen;
+    return (mark) => Math.max(0, read.issuedAtMs - (seen.get(mark) ?? read.doneAtMs));
+  }
+}

@@ -1,0 +1,142 @@
+import { existsSync, readdirSync, readFileSync, rmdirSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import type { Enclosure, EnclosureSpec } from '../enclosure.ts';
+import { hasCode } from '../system-error.ts';
+import { signalQuietly } from './processes.ts';
+
+type CgroupSpec = Extract<EnclosureSpec, { kind: 'cgroup' }>;
+
+/** False if the kernel lacks the file or refuses the value. */
+function set(directory: string | undefined, file: string, value: string): boolean {
+  if (directory === undefined) return false;
+  try {
+    writeFileSync(`${directory}/${file}`, value, { flag: 'r+' });
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** What `read` finds in a cgroup, which may be removed at any moment. */
+function unlessRemoved<T>(read: () => T[]): T[] {
+  try {
+    return read();
+  } catch (error) {
+    if (hasCode(error, 'ENOENT', 'ENODEV')) return [];
+    throw error;
+  }
+}
+
+/** A cgroup and all beneath it, deepest first. */
+function tree(directory: string): string[] {
+  return unlessRemoved(() => {
+    const children = readdirSync(directory, { withFileTypes: true }).filter((it) =>
+      it.isDirectory(),
+    );
+    return [...children.flatMap(({ name }) => tree(`${directory}/${name}`)), directory];
+  });
+}
+
+function pidsIn(directory: string): number[] {
+  const lines = (it: string): string[] => readFileSync(`${it}/cgroup.procs`, 'utf8').split('\n');
+  return tree(directory)
+    .flatMap((it) => unlessRemoved(() => lines(it)))
+    .filter(Boolean)
+    .map(Number);
+}
+
+/** A missing directory proves nothing unless its hierarchy can still be seen. */
+function isRemoved(directory: string): boolean {
+  if (existsSync(directory)) return false;
+  let above = dirname(directory);
+  while (!existsSync(above)) above = dirname(above);
+  return existsSync(`${above}/cgroup.procs`);
+}
+
+/** Works on cgroup v2, on v1, and where a process is in both. */
+export class CgroupEnclosure implements Enclosure {
+  readonly #spec: CgroupSpec;
+  readonly #directories: readonly string[];
+
+  constructor(spec: CgroupSpec) {
+    this.#spec = spec;
+    this.#directories = [spec.pids, spec.unified, spec.freezer].filter((it) => it !== undefined);
+  }
+
+  state(): 'occupied' | 'empty' | 'gone' {
+    try {
+      const present = this.#directories.filter((directory) => !isRemoved(directory));
+      if (present.some((directory) => this.#isPopulated(directory))) return 'occupied';
+      // Under v1 the kubelet removes its own hierarchies, and may leave the unified one.
+      return present[0] === this.#directories[0] ? 'empty' : 'gone';
+    } catch {
+      return 'occupied';
+    }
+  }
+
+  contains(pid: number): boolean {
+    return this.#pids().has(pid);
+  }
+
+  terminate(): void {
+    for (const pid of this.#pids()) signalQuietly(pid, 'SIGTERM');
+  }
+
+  seal(): void {
+    set(this.#spec.pids ?? this.#spec.unified, 'pids.max', '0');
+  }
+
+  kill(): void {
+    const { unified, freezer } = this.#spec;
+    const killedAll = set(unified, 'cgroup.kill', '1');
+    if (!killedAll) this.freeze();
+    for (const pid of this.#pids()) signalQuietly(pid, 'SIGKILL');
+    // Under the v1 freezer a process outlives SIGKILL until it is thawed.
+    try {
+      for (const it of freezer === undefined ? [] : tree(freezer))
+        set(it, 'freezer.state', 'THAWED');
+    } catch {
+      // The next call tries again.
+    }
+    set(unified, 'cgroup.freeze', '0');
+  }
+
+  freeze(): boolean {
+    const { unified, freezer } = this.#spec;
+    // A runtime on v1 need not put processes in the unified hierarchy.
+    const v2 = set(unified, 'cgroup.freeze', '1');
+    return set(freezer, 'freezer.state', 'FROZEN') || (v2 && freezer === undefined);
+  }
+
+  thaw(): void {
+    set(this.#spec.freezer, 'freezer.state', 'THAWED');
+    set(this.#spec.unified, 'cgroup.freeze', '0');
+  }
+
+  remove(): void {
+    for (const directory of this.#directories) {
+      try {
+        for (const it of tree(directory)) rmdirSync(it);
+      } catch {
+        // It is in use after all, and must stay.
+      }
+    }
+  }
+
+  #isPopulated(directory: string): boolean {
+    if (directory !== this.#spec.unified)
+      return !existsSync(directory) || pidsIn(directory).length > 0;
+    return !readFileSync(`${directory}/cgroup.events`, 'utf8').includes('populated 0');
+  }
+
+  #pids(): Set<number> {
+    const readable = (directory: string): number[] => {
+      try {
+        return pidsIn(directory);
+      } catch {
+        return [];
+      }
+    };
+    return new Set(this.#directories.flatMap(readable));
+  }
+}

@@ -1,0 +1,157 @@
+import { constants } from 'node:fs';
+import type { Access, DiskFile, Volume } from '../disk.ts';
+import { LockError } from '../lock-error.ts';
+import type { Storage } from '../storage/classify.ts';
+import { hasCode } from '../system-error.ts';
+import { createWhole } from './create-file.ts';
+import { Descriptor, LinuxFile } from './file.ts';
+import { closeQuietly, openAt, statusAt } from './file-calls.ts';
+import { Lane } from './lane.ts';
+import { bind } from './libc.ts';
+
+const syncfs = bind('syncfs', 'int syncfs(int)');
+const fstatfs = bind('statfs', 'int fstatfs(int, void *)');
+const fgetxattr = bind('getxattr', 'long fgetxattr(int, const char *, void *, long)');
+const fsetxattr = bind('setxattr', 'int fsetxattr(int, const char *, void *, long, int)');
+
+const { O_RDONLY, O_RDWR, O_DIRECT, O_DSYNC, O_NONBLOCK, O_NOCTTY } = constants;
+const FLAGS: Readonly<Record<Access, number>> = {
+  write: O_RDWR | O_DIRECT | O_DSYNC,
+  read: O_RDONLY | O_DIRECT,
+  lock: O_RDWR,
+};
+
+const ATTRIBUTE_MAX_BYTES = 4096;
+const NO_ATTRIBUTE = [
+  'ENODATA',
+  'ENOTSUP',
+  'ENOSYS',
+  'EPERM',
+  'EACCES',
+  'ERANGE',
+  'E2BIG',
+  'ENOSPC',
+];
+
+/** How messages name a directory: `/srv/data`, or `claim data` and a path within it. */
+export type Label = Readonly<{ root: string; within: string }>;
+
+export function describeEntry({ root, within }: Label, name = ''): string {
+  const path = [within, name].filter(Boolean).join('/');
+  if (!path) return root;
+  return root.startsWith('/') ? `${root.replace(/\/$/, '')}/${path}` : `${path} in ${root}`;
+}
+
+export class LinuxVolume extends Descriptor implements Volume {
+  readonly storage: Storage;
+  readonly #label: Label;
+
+  constructor(descriptor: number, storage: Storage, label: Label) {
+    super(descriptor, storage.device);
+    this.storage = storage;
+    this.#label = label;
+  }
+
+  describe(name?: string): string {
+    return describeEntry(this.#label, name);
+  }
+
+  open(name: string, access: Access): Promise<DiskFile | undefined> {
+    return this.use(async (directory) => {
+      let fd;
+      try {
+        // Opening a device can act on it, so look first. The second look closes the race.
+        if (!(await statusAt(directory, name)).isRegular) throw this.#notRegular(name);
+        fd = await this.#openUncached(name, FLAGS[access] | O_NONBLOCK | O_NOCTTY);
+        const { isRegular, inode } = await statusAt(fd);
+        if (!isRegular) throw this.#notRegular(name);
+        return new LinuxFile(fd, this.storage.device, inode);
+      } catch (error) {
+        if (fd !== undefined) await closeQuietly(fd);
+        if (hasCode(error, 'ENOENT')) return undefined;
+        throw hasCode(error, 'ELOOP') ? this.#notRegular(name) : error;
+      }
+    });
+  }
+
+  create(name: string, content: Uint8Array): Promise<void> {
+    return this.use((directory) => createWhole(directory, name, content));
+  }
+
+  identify(name: string): Promise<string | undefined> {
+    return this.use(async (directory) => {
+      try {
+        await this.#refreshNames();
+        const { inode, links } = await statusAt(directory, name);
+        return links > 0 ? inode : undefined;
+      } catch (error) {
+        if (hasCode(error, 'ENOENT', 'ESTALE')) return undefined;
+        throw error;
+      }
+    });
+  }
+
+  attribute(name: string): Promise<Uint8Array | undefined> {
+    return this.use(async (directory) => {
+      await this.#refreshNames();
+      const value = Buffer.alloc(ATTRIBUTE_MAX_BYTES);
+      const length = await orNone(fgetxattr.async(directory, name, value, value.length));
+      return length === undefined ? undefined : value.subarray(0, length);
+    });
+  }
+
+  setAttribute(name: string, value: Uint8Array): Promise<boolean> {
+    return this.use(
+      async (fd) => (await orNone(fsetxattr.async(fd, name, value, value.length, 0))) === 0,
+    );
+  }
+
+  /** In a lane of its own, as it can take long on healthy storage and must not delay renewals. */
+  flush(): Promise<void> {
+    const flush = async (): Promise<void> => {
+      // An error means that data was discarded, so it is no longer pending either.
+      await syncfs.async(this.descriptor).catch(() => {});
+      if (this.storage.pendingWrites === 'end-with-lock') return;
+      // The direct writes of a killed process are in no cache. A round trip queues behind them.
+      await fstatfs.async(this.descriptor, Buffer.alloc(256)).catch((error: unknown) => {
+        if (!hasCode(error, 'ESTALE', 'ENOENT')) throw error;
+      });
+    };
+    return this.keepOpenFor(() => Lane.run(`flush ${this.storage.device}`, 1, flush));
+  }
+
+  /** A network client trusts its cached names until it sees that their directory has changed. */
+  async #refreshNames(): Promise<void> {
+    if (this.storage.locks !== 'one-node') await statusAt(this.descriptor);
+  }
+
+  async #openUncached(name: string, flags: number): Promise<number> {
+    try {
+      return await openAt(this.descriptor, name, { flags });
+    } catch (error) {
+      if (!hasCode(error, 'EINVAL')) throw error;
+    }
+    // One kernel has one cache, so there it does no harm.
+    if (this.storage.locks === 'one-node') {
+      return openAt(this.descriptor, name, { flags: flags & ~O_DIRECT });
+    }
+    throw new LockError('DirectIoUnsupported', {
+      problem: `Cannot lock ${this.describe()}: its file system refuses direct I/O.`,
+      remedy: 'Enable O_DIRECT on the mount, or use other storage.',
+    });
+  }
+
+  #notRegular(name: string): LockError {
+    return new LockError('NotARegularFile', {
+      problem: `${this.describe(name)} is a symlink, directory, pipe or device, not a regular file.`,
+      remedy: 'Move it away if it is in the place of a lock record; otherwise name a regular file.',
+    });
+  }
+}
+
+function orNone(call: Promise<number>): Promise<number | undefined> {
+  return call.catch((error: unknown) => {
+    if (hasCode(error, ...NO_ATTRIBUTE)) return undefined;
+    throw error;
+  });
+}
