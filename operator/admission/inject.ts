@@ -1,0 +1,120 @@
+import { posix } from 'node:path';
+import { InputError, quote } from '../../crds/input-error.ts';
+import {
+  GATE_COMMAND,
+  GATE_CONTAINER,
+  GATE_TIMEOUT_ENV,
+  LOCKED_LABEL,
+  RUN_DIR,
+  RUN_VOLUME,
+  CLAIM_VOLUME_PREFIX,
+} from '../../crds/names.ts';
+import { planClaims, type WantedLock } from './claims.ts';
+import { gateResources } from './gate-resources.ts';
+import { type Container, containersOf, type Mount, type Pod, type Resources } from './pod.ts';
+
+export type GateSettings = Readonly<{ image: string; pullPolicy: string; resources: Resources }>;
+export type Wanted = Readonly<{ locks: readonly WantedLock[]; timeoutMs: number | undefined }>;
+export type PatchOperation = Readonly<{ op: 'add'; path: string; value: unknown }>;
+
+const NONROOT_UID = 65532;
+const RUN_MOUNT: Mount = { name: RUN_VOLUME, mountPath: RUN_DIR, readOnly: true };
+
+/**
+ * The JSON Patch that puts the gate first. Throws an InputError.
+ *
+ * Whatever looks like our own work is discarded and made anew. That one rule covers a second call
+ * after another webhook, a spec copied from a running pod, and a forged gate.
+ */
+export function inject(submitted: Pod, wanted: Wanted, settings: GateSettings): PatchOperation[] {
+  const pod = withoutOurs(submitted);
+  refuseClashes(pod);
+  const { addedVolumes, gateMounts } = planClaims(pod, wanted.locks);
+  const gate = gateContainer(pod, gateMounts, wanted.timeoutMs, settings);
+  const runVolume = { name: RUN_VOLUME, emptyDir: { medium: 'Memory', sizeLimit: '1Mi' } };
+  const add = (path: string, value: unknown): PatchOperation => ({ op: 'add', path, value });
+  return [
+    add('/metadata/labels', { ...pod.metadata.labels, [LOCKED_LABEL]: 'true' }),
+    add('/spec/volumes', [...pod.spec.volumes, ...addedVolumes, runVolume]),
+    add('/spec/initContainers', [gate, ...pod.spec.initContainers.map(withRunMount)]),
+    add('/spec/containers', pod.spec.containers.map(withRunMount)),
+  ];
+}
+
+function withoutOurs(pod: Pod): Pod {
+  const strip = (container: Container): Container => ({
+    ...container,
+    volumeMounts: container.volumeMounts?.filter((mount) => mount.name !== RUN_VOLUME),
+  });
+  const initContainers = pod.spec.initContainers
+    .filter((container) => container.name !== GATE_CONTAINER)
+    .map(strip);
+  const containers = pod.spec.containers.map(strip);
+  const used = [...initContainers, ...containers]
+    .flatMap((it) => [...(it.volumeMounts ?? []), ...(it.volumeDevices ?? [])])
+    .map((use) => use.name);
+  const volumes = pod.spec.volumes.filter(
+    ({ name }) =>
+      name !== RUN_VOLUME && (!name.startsWith(CLAIM_VOLUME_PREFIX) || used.includes(name)),
+  );
+  return { ...pod, spec: { ...pod.spec, initContainers, containers, volumes } };
+}
+
+function refuseClashes(pod: Pod): void {
+  if (pod.spec.os?.name === 'windows') {
+    throw new InputError('disklock cannot lock for Windows pods.', 'Run the pod on Linux.');
+  }
+  for (const { name, volumeMounts = [] } of containersOf(pod)) {
+    if (name === GATE_CONTAINER) {
+      throw new InputError(
+        `The name "${name}" belongs to disklock's gate.`,
+        'Rename the container.',
+      );
+    }
+    // In most images /var/run is a link to /run.
+    const clash = volumeMounts.find(({ mountPath }) =>
+      posix
+        .join('/', mountPath, '/')
+        .replace(/^\/var/, '')
+        .startsWith(`${RUN_DIR}/`),
+    );
+    if (clash !== undefined) {
+      const problem = `The container ${quote(name)} mounts a volume at ${quote(clash.mountPath)}, but ${RUN_DIR} holds disklock's socket and tokens.`;
+      throw new InputError(problem, 'Mount it somewhere else.');
+    }
+  }
+}
+
+function withRunMount(container: Container): Container {
+  return { ...container, volumeMounts: [...(container.volumeMounts ?? []), RUN_MOUNT] };
+}
+
+function gateContainer(
+  pod: Pod,
+  claimMounts: readonly Mount[],
+  timeoutMs: number | undefined,
+  settings: GateSettings,
+): Container {
+  // The pod's own user where it has one, since some clusters allow each namespace only a range.
+  const ownUid = [pod.spec, ...pod.spec.containers]
+    .map((it) => it.securityContext?.runAsUser)
+    .find((uid) => uid !== undefined && uid !== 0);
+  return {
+    name: GATE_CONTAINER,
+    image: settings.image,
+    imagePullPolicy: settings.pullPolicy,
+    command: GATE_COMMAND,
+    ...(timeoutMs !== undefined && { env: [{ name: GATE_TIMEOUT_ENV, value: String(timeoutMs) }] }),
+    resources: gateResources(pod, settings.resources),
+    volumeMounts: [RUN_MOUNT, ...claimMounts],
+    terminationMessagePolicy: 'FallbackToLogsOnError',
+    securityContext: {
+      runAsNonRoot: true,
+      runAsUser: ownUid ?? NONROOT_UID,
+      allowPrivilegeEscalation: false,
+      readOnlyRootFilesystem: true,
+      capabilities: { drop: ['ALL'] },
+      seccompProfile: { type: 'RuntimeDefault' },
+    },
+  };
+}

@@ -1,0 +1,126 @@
+import type { Logger } from 'pino';
+import { z } from 'zod';
+import { parseLocks } from '../../crds/annotations.ts';
+import type { DiskLock } from '../../crds/disk-lock.ts';
+import { InputError } from '../../crds/input-error.ts';
+import type { LockNode, PodReport } from '../../crds/lock-node.ts';
+import { NamespacedMeta } from '../../crds/meta.ts';
+import { LOCKED_LABEL, LOCKS_ANNOTATION } from '../../crds/names.ts';
+import type { Client } from '../../kube/client.ts';
+import { Informer } from '../../kube/informer.ts';
+import { keyOf, lockNodes, podsAs, type Resource } from '../../kube/resources.ts';
+
+const OUT_OF_SERVICE_TAINT = 'node.kubernetes.io/out-of-service';
+
+const PodCondition = z.object({
+  type: z.string(),
+  status: z.string(),
+  reason: z.string().optional(),
+  message: z.string().optional(),
+  lastTransitionTime: z.string().nullish(),
+});
+
+const Pod = z.object({
+  metadata: NamespacedMeta.extend({
+    annotations: z.object({ [LOCKS_ANNOTATION]: z.string().optional() }).optional(),
+  }),
+  spec: z.object({ nodeName: z.string().optional() }),
+  status: z
+    .object({ phase: z.string().optional(), conditions: z.array(PodCondition).default([]) })
+    .prefault({}),
+});
+export type Pod = z.infer<typeof Pod>;
+export const pods = podsAs(Pod);
+
+const Node = z
+  .object({
+    spec: z.object({ taints: z.array(z.object({ key: z.string() })).default([]) }).prefault({}),
+    status: z
+      .object({
+        conditions: z.array(z.object({ type: z.string(), status: z.string() })).default([]),
+      })
+      .prefault({}),
+  })
+  .transform(({ spec, status }) => ({
+    ready: status.conditions.some((it) => it.type === 'Ready' && it.status === 'True'),
+    outOfService: spec.taints.some((taint) => taint.key === OUT_OF_SERVICE_TAINT),
+  }));
+export type Node = z.infer<typeof Node>;
+const nodes: Resource<Node> = { apiVersion: 'v1', kind: 'Node', plural: 'nodes', schema: Node };
+
+/** One pod's entry in a node's report. An unreachable node's report is only its last word. */
+export type Sighting = Readonly<{ node: string; reachable: boolean; pod: PodReport }>;
+
+/** What the controllers know of the cluster, with the lookups that keep each reconcile small. */
+export class Caches {
+  readonly locks: Informer<DiskLock>;
+  readonly lockNodes: Informer<LockNode>;
+  readonly nodes: Informer<Node>;
+  readonly pods: Informer<Pod>;
+  /** Each of these maps a key or id to the keys of the objects that mention it. */
+  readonly nodesReportingLock: (lockKey: string) => string[];
+  readonly nodesReportingPod: (podKey: string) => string[];
+  readonly nodesBlockedByHost: (hostId: string) => string[];
+  readonly nodesOfHost: (hostId: string) => string[];
+  readonly podsAskingFor: (lockKey: string) => string[];
+
+  /** `locks` is the webhook's cache, and is already running. */
+  constructor(client: Client, locks: Informer<DiskLock>, log: Logger) {
+    this.locks = locks;
+    this.lockNodes = new Informer(client, lockNodes, log);
+    this.nodes = new Informer(client, nodes, log);
+    this.pods = new Informer(client, pods, log, { labelSelector: LOCKED_LABEL });
+    this.nodesReportingLock = this.lockNodes.index((it) => reportsOf(it).flatMap(lockKeysOf));
+    this.nodesReportingPod = this.lockNodes.index((it) => reportsOf(it).map(keyOf));
+    this.nodesBlockedByHost = this.lockNodes.index((it) =>
+      reportsOf(it).flatMap((pod) => pod.locks.flatMap((lock) => lock.heldBy.map((h) => h.hostId))),
+    );
+    this.nodesOfHost = this.lockNodes.index(({ status }) =>
+      status?.hostId ? [status.hostId] : [],
+    );
+    this.podsAskingFor = this.pods.index(askedLockKeys);
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    await Promise.all([this.lockNodes, this.nodes, this.pods].map((it) => it.run(signal)));
+  }
+
+  async synced(): Promise<void> {
+    await Promise.all([this.locks, this.lockNodes, this.nodes, this.pods].map((it) => it.synced));
+  }
+
+  sightings(nodeNames: readonly string[], matches: (pod: PodReport) => boolean): Sighting[] {
+    return nodeNames.flatMap((node) => {
+      const state = this.nodes.get(node);
+      const reachable = state !== undefined && state.ready && !state.outOfService;
+      return reportsOf(this.lockNodes.get(node))
+        .filter(matches)
+        .map((pod) => ({ node, reachable, pod }));
+    });
+  }
+}
+
+export function reportsOf(lockNode: LockNode | undefined): PodReport[] {
+  return lockNode?.status?.pods ?? [];
+}
+
+export function lockKeysOf({ namespace, locks }: PodReport): string[] {
+  return locks.map(({ name }) => keyOf({ namespace, name }));
+}
+
+export function hasEnded({ status }: Pod): boolean {
+  return status.phase === 'Succeeded' || status.phase === 'Failed';
+}
+
+export function askedLockKeys(pod: Pod): string[] {
+  const { namespace, annotations } = pod.metadata;
+  const text = annotations?.[LOCKS_ANNOTATION];
+  if (text === undefined || hasEnded(pod)) return [];
+  try {
+    return parseLocks(text).map(({ name }) => keyOf({ namespace, name }));
+  } catch (error) {
+    // A pod from before the install was never checked. Its node reports the mistake.
+    if (error instanceof InputError) return [];
+    throw error;
+  }
+}

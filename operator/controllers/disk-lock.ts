@@ -1,0 +1,80 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { DiskLock } from '../../crds/disk-lock.ts';
+import { BREAK_ANNOTATION, IN_USE_FINALIZER } from '../../crds/names.ts';
+import { diskLocks } from '../../kube/resources.ts';
+import { judgeBreak } from './break-request.ts';
+import type { Context } from './context.ts';
+import { lockNotices } from './lock-notices.ts';
+import { lockStatus } from './lock-status.ts';
+import { type Members, membersOf } from './parties.ts';
+
+/** Brings one DiskLock's finalizer, status and break request in line with the nodes' reports. */
+export async function reconcileDiskLock(
+  context: Context,
+  key: string,
+  signal: AbortSignal,
+): Promise<void> {
+  const { client, caches, events } = context;
+  let lock = caches.locks.get(key);
+  if (lock === undefined) return;
+  const { namespace } = lock.metadata;
+  const sightings = caches.sightings(
+    caches.nodesReportingLock(key),
+    (it) => it.namespace === namespace,
+  );
+  const members = membersOf(lock, sightings, (hostId) => caches.nodesOfHost(hostId).length > 0);
+
+  // An idle DiskLock has no finalizer, so it can be deleted with the operator gone.
+  const deleting = lock.metadata.deletionTimestamp !== undefined;
+  const wanted = members.waiters.length > 0 || caches.podsAskingFor(key).length > 0;
+  const inUse = members.holders.length > 0 || (wanted && !deleting);
+  const finalizers = lock.metadata.finalizers ?? [];
+  const guarded = finalizers.includes(IN_USE_FINALIZER);
+  if (inUse && !guarded && !deleting) {
+    const change = { finalizers: [...finalizers, IN_USE_FINALIZER] };
+    lock = await patchMetadata(context, lock, change, signal);
+  }
+
+  const before = lock.status;
+  const status = lockStatus(lock, members, new Date());
+  if (!isDeepStrictEqual(status, before)) {
+    lock = await client.setStatus(diskLocks, lock.metadata, status, signal);
+    for (const notice of lockNotices(before, status)) {
+      await events.record(diskLocks, lock.metadata, notice, lock.metadata.resourceVersion);
+    }
+  }
+  lock = await retireBreak(context, lock, members, signal);
+
+  if (guarded && !inUse) {
+    const change = { finalizers: finalizers.filter((name) => name !== IN_USE_FINALIZER) };
+    await patchMetadata(context, lock, change, signal);
+  }
+}
+
+/** A request left in place could strike again if the volume, and so the token, started afresh. */
+async function retireBreak(
+  context: Context,
+  lock: DiskLock,
+  members: Members,
+  signal: AbortSignal,
+): Promise<DiskLock> {
+  const request = judgeBreak(lock, members);
+  if (request.kind === 'none' || request.kind === 'pending') return lock;
+  const change = { annotations: { [BREAK_ANNOTATION]: null } };
+  const retired = await patchMetadata(context, lock, change, signal);
+  if (request.kind === 'refused') {
+    const notice = { type: 'Warning', reason: 'BreakRefused', message: request.message } as const;
+    await context.events.record(diskLocks, lock.metadata, notice, lock.metadata.resourceVersion);
+  }
+  return retired;
+}
+
+function patchMetadata(
+  { client }: Context,
+  { metadata }: DiskLock,
+  change: object,
+  signal: AbortSignal,
+): Promise<DiskLock> {
+  const body = { metadata: { resourceVersion: metadata.resourceVersion, ...change } };
+  return client.patch(diskLocks, metadata, { type: 'merge', body }, signal);
+}

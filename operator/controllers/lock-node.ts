@@ -1,0 +1,45 @@
+import { isDeepStrictEqual } from 'node:util';
+import { lockNodes } from '../../kube/resources.ts';
+import { type Caches, reportsOf } from './caches.ts';
+import type { Context } from './context.ts';
+import { type Knowledge, nodeRequests } from './node-requests.ts';
+
+/** Keeps a LockNode for each Node, and the operator's requests in it. */
+export async function reconcileLockNode(
+  { client, caches }: Context,
+  name: string,
+  signal: AbortSignal,
+): Promise<void> {
+  const nodeExists = caches.nodes.get(name) !== undefined;
+  const lockNode = caches.lockNodes.get(name);
+  if (lockNode === undefined) {
+    if (nodeExists) await client.create(lockNodes, { metadata: { name }, spec: {} }, signal);
+    return;
+  }
+  const { uid, resourceVersion } = lockNode.metadata;
+  // A Node that vanishes frees nothing, so its report stays for as long as it names a holder.
+  const idle = reportsOf(lockNode).every(({ state }) => state === 'Waiting' || state === 'Fenced');
+  if (!nodeExists && idle) {
+    await client.delete(lockNodes, { name }, { uid, resourceVersion }, signal);
+    return;
+  }
+  const spec = nodeRequests(lockNode, knowledgeOf(caches));
+  if (isDeepStrictEqual(spec, lockNode.spec)) return;
+  const body = { metadata: { resourceVersion }, spec };
+  await client.patch(lockNodes, { name }, { type: 'merge', body }, signal);
+}
+
+function knowledgeOf(caches: Caches): Knowledge {
+  return {
+    breakTokenOf: (lockKey) => caches.locks.get(lockKey)?.status?.breakToken,
+    hostsWithId: (hostId) =>
+      caches.nodesOfHost(hostId).map((name) => {
+        const status = caches.lockNodes.get(name)?.status;
+        return {
+          bootId: status?.bootId,
+          endedBootIds: status?.endedBootIds ?? [],
+          outOfService: caches.nodes.get(name)?.outOfService ?? false,
+        };
+      }),
+  };
+}

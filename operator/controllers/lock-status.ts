@@ -1,0 +1,109 @@
+import {
+  type DiskLock,
+  type DiskLockStatus,
+  type Party,
+  STATUS_LIST_MAX,
+} from '../../crds/disk-lock.ts';
+import { type Condition, stamp, type Verdict } from '../../crds/meta.ts';
+import { judgeBreak } from './break-request.ts';
+import type { Member, Members } from './parties.ts';
+import { isStalled, listed, safeMessage, safeReason } from './wording.ts';
+
+type Finding = Omit<Verdict, 'type'>;
+
+/** The status that the reports add up to. Equal input gives equal output, whatever `now` is. */
+export function lockStatus(lock: DiskLock, members: Members, now: Date): DiskLockStatus {
+  const { holders, waiters } = members;
+  const token = latestToken(lock, holders);
+  const request = judgeBreak(lock, members);
+  const observedGeneration = lock.metadata.generation ?? 0;
+  const condition = (type: string, { status, reason, message }: Finding): Condition => ({
+    ...stamp(
+      { type, status, reason, message: safeMessage(message) },
+      lock.status?.conditions ?? [],
+      now,
+    ),
+    observedGeneration,
+  });
+  return {
+    phase: phaseOf(holders),
+    ...(token !== undefined && { token }),
+    holders: holders.slice(0, STATUS_LIST_MAX).map(({ party }) => party),
+    waiters: waiters.slice(0, STATUS_LIST_MAX).map(({ party }) => party),
+    waiterCount: waiters.length,
+    ...(request.kind === 'pending' && { breakToken: request.token }),
+    observedGeneration,
+    conditions: [
+      condition('Ready', readiness(lock, members)),
+      condition('FailoverReady', failoverReadiness(lock, holders)),
+    ],
+  };
+}
+
+export function who({ pod, node, external }: Party): string {
+  return external ? `${pod} on ${node} (outside this DiskLock)` : `${pod} on ${node}`;
+}
+
+function phaseOf(holders: readonly Member[]): DiskLockStatus['phase'] {
+  if (holders.some((it) => it.sighting?.reachable === false)) return 'Unknown';
+  if (holders.some((it) => it.sighting?.pod.state === 'Fencing')) return 'Fencing';
+  return holders.length > 0 ? 'Held' : 'Free';
+}
+
+/** An exclusive holder's token is believed even if lower: the volume may be a new one. */
+function latestToken(lock: DiskLock, holders: readonly Member[]): number | undefined {
+  const [latest] = holders;
+  const [token, earlier] = [latest?.party.token, lock.status?.token];
+  if (token === undefined) return earlier;
+  return latest?.party.mode === 'exclusive' ? token : Math.max(token, earlier ?? 0);
+}
+
+function readiness(lock: DiskLock, { holders, waiters }: Members): Finding {
+  const lost = holders.find((it) => it.sighting?.reachable === false)?.party;
+  if (lost !== undefined) {
+    const message = `${who(lost)} held the lock when its node was last heard from. If the node is switched off, taint it node.kubernetes.io/out-of-service, or run: disklock break ${lock.metadata.name} -n ${lock.metadata.namespace}`;
+    return { status: 'Unknown', reason: 'NodeUnreachable', message };
+  }
+  const troubled =
+    holders.find(({ sighting }) => sighting !== undefined && sighting.pod.state !== 'Held') ??
+    waiters.find(({ sighting }) => holders.length === 0 && sighting && isStalled(sighting.pod));
+  if (troubled?.sighting !== undefined) {
+    const { state, reason, message } = troubled.sighting.pod;
+    const text = `${who(troubled.party)}: ${message || state}`;
+    return { status: 'False', reason: safeReason(reason, state), message: text };
+  }
+  const names = listed(holders.map(({ party }) => who(party)));
+  if (lock.metadata.deletionTimestamp !== undefined && holders.length > 0) {
+    const message = `Deletion waits until the lock is free. Stop ${names}.`;
+    return { status: 'False', reason: 'DeletionBlocked', message };
+  }
+  if (lock.spec.driver === 'nop') {
+    const message = 'The nop driver grants every request, so this DiskLock protects nothing.';
+    return { status: 'True', reason: 'NopDriver', message };
+  }
+  return holders.length > 0
+    ? { status: 'True', reason: 'Held', message: `Held by ${names}.` }
+    : { status: 'True', reason: 'Free', message: 'No holder is known.' };
+}
+
+function failoverReadiness(lock: DiskLock, holders: readonly Member[]): Finding {
+  if (lock.spec.takeover === 'Manual') {
+    const message =
+      'A silent holder keeps the lock until its node returns, gets the out-of-service taint, or someone runs disklock break. Set spec.takeover to Safe to fail over unaided.';
+    return { status: 'False', reason: 'ManualTakeover', message };
+  }
+  const fences = holders.flatMap(({ report }) => report?.failover ?? []);
+  const fence = fences.find(({ ready }) => !ready) ?? fences[0];
+  if (fence === undefined) {
+    const message =
+      'This depends on the storage and the node, so it is known once a pod holds the lock.';
+    return { status: 'Unknown', reason: 'NoHolder', message };
+  }
+  if (fence.ready) {
+    return { status: 'True', reason: safeReason(fence.reason, 'Covered'), message: fence.message };
+  }
+  const risk =
+    lock.spec.takeover === 'Always' ? 'With takeover: Always a waiter takes over regardless. ' : '';
+  const reason = safeReason(fence.reason, 'NotCovered');
+  return { status: 'False', reason, message: risk + fence.message };
+}

@@ -1,0 +1,47 @@
+import type { HostBoot, LockNode, LockNodeSpec } from '../../crds/lock-node.ts';
+import { keyOf } from '../../kube/resources.ts';
+import { reportsOf } from './caches.ts';
+
+export type KnownHost = Readonly<{
+  bootId: string | undefined;
+  endedBootIds: readonly string[];
+  outOfService: boolean;
+}>;
+
+export type Knowledge = Readonly<{
+  /** The nodes that report this host id. More than one means machines cloned with their id. */
+  hostsWithId: (hostId: string) => KnownHost[];
+  breakTokenOf: (lockKey: string) => number | undefined;
+}>;
+
+/** What one node's sidecar needs to hear, in a stable order. */
+export function nodeRequests(lockNode: LockNode, knowledge: Knowledge): LockNodeSpec {
+  const stoppedHosts = new Map<string, HostBoot>();
+  const breaks = new Map<string, LockNodeSpec['breaks'][number]>();
+  for (const { namespace, locks } of reportsOf(lockNode)) {
+    for (const { name, heldBy } of locks) {
+      const key = keyOf({ namespace, name });
+      const token = knowledge.breakTokenOf(key);
+      if (token !== undefined) breaks.set(key, { namespace, name, token });
+      for (const { hostId, bootId } of heldBy) {
+        if (!hasStopped(bootId, knowledge.hostsWithId(hostId))) continue;
+        stoppedHosts.set(`${hostId} ${bootId}`, { hostId, bootId });
+      }
+    }
+  }
+  return { stoppedHosts: sortedValues(stoppedHosts), breaks: sortedValues(breaks) };
+}
+
+/**
+ * Only a later boot or an administrator's taint shows that a host can write no more. A Node that
+ * is not ready, or is gone, shows nothing; and any node still in that boot has a veto.
+ */
+function hasStopped(bootId: string, hosts: readonly KnownHost[]): boolean {
+  const inThatBoot = hosts.filter((host) => host.bootId === bootId);
+  if (inThatBoot.length > 0) return inThatBoot.every((host) => host.outOfService);
+  return hosts.some((host) => host.endedBootIds.includes(bootId));
+}
+
+function sortedValues<T>(map: ReadonlyMap<string, T>): T[] {
+  return [...map].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, value]) => value);
+}

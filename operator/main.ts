@@ -1,0 +1,20 @@
+import { pino } from 'pino';
+import { Client } from '../kube/client.ts';
+import { loadConfig } from '../kube/config.ts';
+import { runOperator } from './operator.ts';
+import { readSettings } from './settings.ts';
+
+const log = pino({ base: null, timestamp: pino.stdTimeFunctions.isoTime });
+const stop = new AbortController();
+for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, () => stop.abort());
+
+try {
+  const settings = readSettings(process.env);
+  log.level = settings.logLevel;
+  const client = new Client(loadConfig(process.env));
+  await runOperator(client, settings, log, stop.signal);
+  client.close();
+} catch (error) {
+  log.fatal({ err: error }, 'cannot run');
+  process.exit(1);
+}

@@ -1,0 +1,57 @@
+import { z } from 'zod';
+import { InputError } from '../crds/input-error.ts';
+import type { GateSettings } from './admission/inject.ts';
+
+const Port = z.coerce.number().int().min(1).max(65_535);
+const Quantities = z.record(z.string(), z.coerce.string()).optional();
+
+const Json = z.string().transform((text, context): unknown => {
+  try {
+    return JSON.parse(text);
+  } catch {
+    context.addIssue('Expected JSON');
+    return z.NEVER;
+  }
+});
+
+const Environment = z.object({
+  DISKLOCK_NAMESPACE: z.string().min(1),
+  DISKLOCK_GATE_IMAGE: z.string().min(1),
+  DISKLOCK_GATE_PULL_POLICY: z.enum(['Always', 'IfNotPresent', 'Never']).default('IfNotPresent'),
+  DISKLOCK_GATE_RESOURCES: Json.pipe(
+    z.object({ requests: Quantities, limits: Quantities }),
+  ).default({}),
+  DISKLOCK_WEBHOOK_PORT: Port.default(9443),
+  DISKLOCK_HEALTH_PORT: Port.default(8081),
+  DISKLOCK_LOG_LEVEL: z.enum(['debug', 'info', 'warn', 'error']).default('info'),
+});
+
+export type Settings = Readonly<{
+  namespace: string;
+  gate: GateSettings;
+  webhookPort: number;
+  healthPort: number;
+  logLevel: string;
+}>;
+
+export function readSettings(env: NodeJS.ProcessEnv): Settings {
+  const { data, error } = Environment.safeParse(env);
+  if (error !== undefined) {
+    const problems = error.issues.map(({ path, message }) => `${path.join('.')}: ${message}.`);
+    throw new InputError(
+      problems.join(' '),
+      "Correct the operator's environment; the chart sets it.",
+    );
+  }
+  return {
+    namespace: data.DISKLOCK_NAMESPACE,
+    gate: {
+      image: data.DISKLOCK_GATE_IMAGE,
+      pullPolicy: data.DISKLOCK_GATE_PULL_POLICY,
+      resources: data.DISKLOCK_GATE_RESOURCES,
+    },
+    webhookPort: data.DISKLOCK_WEBHOOK_PORT,
+    healthPort: data.DISKLOCK_HEALTH_PORT,
+    logLevel: data.DISKLOCK_LOG_LEVEL,
+  };
+}
