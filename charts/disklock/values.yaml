@@ -1,0 +1,66 @@
+# One image serves the operator, the sidecar and the gate. Build it from the Dockerfile.
+image:
+  repository: localhost/disklock
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+# For the operator and the sidecar. The gate is pulled with its own pod's secrets.
+imagePullSecrets: []
+
+# The kubelet's --root-dir on the nodes.
+kubeletDir: /var/lib/kubelet
+logLevel: info
+
+fencing:
+  # When to discard a fenced pod's pending NFS writes, which would otherwise land after its
+  # successor's. It also discards the unsynced data of other pods on the same mount.
+  #   Alone:  only while no other running pod writes there.
+  #   Always: even then.
+  #   Never:  with takeover: Safe, an NFS lock then waits for a person, or for resetNode.
+  cutOff: Alone
+  # Resets the whole node when a fenced pod cannot be proven quiet in time. Covers any storage.
+  resetNode: false
+  # Used by resetNode, so that the reset happens even if disklock's own processes are dead.
+  watchdogDevice: /dev/watchdog
+
+storage:
+  # Mount types that disklock does not know, and whose locks you have checked to reach every
+  # node, such as fuse.myfs. A wrong entry allows two writers.
+  trustedFilesystems: []
+
+gate:
+  # Empty: the gate copies its pod's first container, which fits any LimitRange and quota that
+  # the pod fits. A figure set here replaces the copied one; the pod keeps its QoS class.
+  resources: {}
+
+operator:
+  replicas: 2
+  priorityClassName: system-cluster-critical
+  resources:
+    requests: { cpu: 20m, memory: 128Mi }
+    limits: { memory: 512Mi }
+  nodeSelector:
+    kubernetes.io/os: linux
+  tolerations: []
+  affinity: {}
+  podAnnotations: {}
+
+sidecar:
+  priorityClassName: system-node-critical
+  resources:
+    requests: { cpu: 20m, memory: 96Mi }
+  # A locked pod on a node without the sidecar waits at its gate.
+  nodeSelector:
+    kubernetes.io/os: linux
+  tolerations:
+    - operator: Exists
+  affinity: {}
+  podAnnotations: {}
+
+crds:
+  # Install and upgrade the CRDs. Any that were applied by other means are left alone.
+  install: true
+
+# After `helm uninstall`, keep the policy that refuses pods which ask for a lock. Without it they
+# would start with no lock, perhaps beside a holder that is still running.
+refuseLockedPodsAfterUninstall: true
