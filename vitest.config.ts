@@ -18,6 +18,9 @@ export default defineConfig({
         test: {
           name: 'e2e',
           include: ['test/e2e/**/*.test.ts'],
+          // One cluster serves all files, so only the tests within a file may run side by side.
+          globalSetup: ['test/e2e/support/global-setup.ts'],
+          maxConcurrency: 4,
           fileParallelism: false,
           testTimeout: 180_000,
           hookTimeout: 180_000,

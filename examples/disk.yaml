@@ -1,0 +1,18 @@
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: data
+spec:
+  # Name a class of yours that several nodes can mount. `npm run cluster -- up` provides this one.
+  storageClassName: shared
+  accessModes: [ReadWriteMany]
+  resources:
+    requests:
+      storage: 1Gi
+---
+apiVersion: disklock.io/v1alpha1
+kind: DiskLock
+metadata:
+  name: data
+spec:
+  claimName: data

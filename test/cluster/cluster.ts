@@ -1,0 +1,135 @@
+import { createHash } from 'node:crypto';
+import { cp, readdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { apiReader, pathOf, type Resource, type Resources } from './api.ts';
+import { attempt, type Command, exec, type Outcome, progress, until } from './exec.ts';
+import { type Home, REPOSITORY } from './paths.ts';
+import type { ClusterNode, NetworkVolume, Provider, Service } from './provider.ts';
+import { TOOLS_ENV } from './tools.ts';
+
+export const RELEASE = 'disklock';
+export const SYSTEM_NAMESPACE = 'disklock-system';
+export const CHART = join(REPOSITORY, 'charts/disklock');
+
+/** A running cluster, as tests and the demo use it. */
+export class Cluster {
+  readonly nodes: readonly [ClusterNode, ClusterNode];
+  readonly apiServer: Service;
+  /** Has `sh`, the usual small programs and `node`. */
+  readonly testImage: string;
+  /** A folder that the nodes and the caller see at one path. */
+  readonly shared: string;
+  /** Makes kubectl and helm reach this cluster. */
+  readonly env: Readonly<{ KUBECONFIG: string; PATH: string }>;
+  readonly #home: Home;
+  readonly #provider: Provider;
+  readonly #read: (path: string) => Promise<unknown>;
+  #gluster: Promise<NetworkVolume> | undefined;
+
+  constructor(home: Home, provider: Provider) {
+    this.nodes = provider.nodes;
+    this.apiServer = provider.apiServer;
+    this.testImage = provider.testImage;
+    this.shared = home.shared;
+    this.env = { KUBECONFIG: home.kubeconfig, ...TOOLS_ENV };
+    this.#home = home;
+    this.#provider = provider;
+    this.#read = apiReader(home.kubeconfig);
+  }
+
+  /** Gives the output, and rejects with kubectl's complaint if it fails. */
+  kubectl(args: Command, input?: string): Promise<string> {
+    return exec(['kubectl', ...args], { env: this.#toolEnv(), input });
+  }
+
+  /** For when a failure or a warning is what you expect. */
+  tryKubectl(args: Command, input?: string): Promise<Outcome> {
+    return attempt(['kubectl', ...args], { env: this.#toolEnv(), input });
+  }
+
+  helm(args: Command): Promise<string> {
+    return exec(['helm', ...args], { env: this.#toolEnv() });
+  }
+
+  async apply(...items: object[]): Promise<void> {
+    const list = { apiVersion: 'v1', kind: 'List', items };
+    await this.kubectl(['apply', '--filename=-'], JSON.stringify(list));
+  }
+
+  async get<R extends Resource>(
+    resource: R,
+    name: string,
+    namespace?: string,
+  ): Promise<Resources[R] | undefined> {
+    return (await this.#read(`${pathOf(resource, namespace)}/${name}`)) as Resources[R] | undefined;
+  }
+
+  async list<R extends Resource>(
+    resource: R,
+    namespace?: string,
+    labelSelector = '',
+  ): Promise<Resources[R][]> {
+    const query = new URLSearchParams({ labelSelector }).toString();
+    const list = await this.#read(`${pathOf(resource, namespace)}?${query}`);
+    return (list as { items: Resources[R][] } | undefined)?.items ?? [];
+  }
+
+  /** Waits until the control plane has heard from both kubelets and would schedule onto them. */
+  async nodesReady(): Promise<void> {
+    for (const { name } of this.nodes) {
+      await until(`${name} to be Ready`, async () => {
+        const node = await this.get('nodes', name);
+        const ready = node?.status?.conditions?.find(({ type }) => type === 'Ready');
+        return ready?.status === 'True' && !node?.spec?.taints?.length;
+      });
+    }
+  }
+
+  gluster(): Promise<NetworkVolume> {
+    return (this.#gluster ??= this.#provider.gluster());
+  }
+
+  /** Builds the checkout into an image and loads it. Its tag changes only when its content does. */
+  async loadImage(): Promise<Readonly<{ repository: string; tag: string }>> {
+    const context = join(this.#home.folder, 'context');
+    await exec([process.execPath, join(REPOSITORY, 'scripts/build.ts'), context]);
+    for (const file of ['Dockerfile', '.dockerignore']) {
+      await cp(join(REPOSITORY, file), join(context, file));
+    }
+    const image = { repository: 'localhost/disklock', tag: await digestOf(context) };
+    await this.#provider.loadImage(context, `${image.repository}:${image.tag}`);
+    return image;
+  }
+
+  /** Builds and loads the image, then installs or upgrades the chart and waits until it is ready. */
+  async install(helmArgs: Command = []): Promise<void> {
+    progress('Building the image...');
+    const { repository, tag } = await this.loadImage();
+    progress('Installing the chart...');
+    await this.helm([
+      'upgrade',
+      '--install',
+      RELEASE,
+      CHART,
+      '--wait',
+      '--timeout=3m',
+      `--namespace=${SYSTEM_NAMESPACE}`,
+      '--create-namespace',
+      `--set-string=image.repository=${repository},image.tag=${tag},image.pullPolicy=Never`,
+      ...helmArgs,
+    ]);
+  }
+
+  /** Keeps kubectl's cache out of the caller's home, so that it goes with the cluster. */
+  #toolEnv(): Record<string, string> {
+    return { ...this.env, KUBECACHEDIR: join(this.#home.folder, 'kubectl-cache') };
+  }
+}
+
+async function digestOf(folder: string): Promise<string> {
+  const hash = createHash('sha256');
+  const entries = await readdir(folder, { recursive: true, withFileTypes: true });
+  const files = entries.filter((it) => it.isFile()).map((it) => join(it.parentPath, it.name));
+  for (const file of files.sort()) hash.update(await readFile(file));
+  return hash.digest('hex').slice(0, 12);
+}

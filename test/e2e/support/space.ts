@@ -1,0 +1,156 @@
+import { randomBytes } from 'node:crypto';
+import { chmod, mkdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { V1Pod } from '@kubernetes/client-node';
+import type { DiskLockStatus } from '../../../crds/disk-lock.ts';
+import { GATE_CONTAINER } from '../../../crds/names.ts';
+import { type Cluster, SYSTEM_NAMESPACE } from '../../cluster/cluster.ts';
+import { type Command, type Outcome, until } from '../../cluster/exec.ts';
+import type { NetworkVolume } from '../../cluster/provider.ts';
+import { Disk } from './disk.ts';
+import { boundClaim, diskLock, type PodOptions, writerPod } from './manifests.ts';
+
+export type VolumeOptions = Readonly<{
+  /** Storage that exists already, or the network volume on which to make a folder. */
+  on?: Disk | NetworkVolume;
+  accessMode?: 'ReadWriteMany' | 'ReadWriteOnce' | 'ReadWriteOncePod';
+}>;
+
+/** One test's namespace, with a folder of its own on the storage that the nodes share. */
+export class Space {
+  readonly namespace = `test-${randomBytes(4).toString('hex')}`;
+  readonly folder: string;
+  readonly #cluster: Cluster;
+
+  private constructor(cluster: Cluster) {
+    this.#cluster = cluster;
+    this.folder = join(cluster.shared, this.namespace);
+  }
+
+  static async create(cluster: Cluster): Promise<Space> {
+    const space = new Space(cluster);
+    const { namespace } = space;
+    await mkdir(space.folder);
+    await cluster.kubectl(['create', 'namespace', namespace]);
+    await until('its account', () => cluster.get('serviceaccounts', 'default', namespace));
+    return space;
+  }
+
+  kubectl(args: Command, input?: string): Promise<string> {
+    return this.#cluster.kubectl([`--namespace=${this.namespace}`, ...args], input);
+  }
+
+  tryKubectl(args: Command, input?: string): Promise<Outcome> {
+    return this.#cluster.tryKubectl([`--namespace=${this.namespace}`, ...args], input);
+  }
+
+  /** Rejects with the API server's message if it refuses. */
+  async apply(...items: object[]): Promise<void> {
+    const list = { apiVersion: 'v1', kind: 'List', items };
+    await this.kubectl(['apply', '--filename=-'], JSON.stringify(list));
+  }
+
+  /** A claim with no DiskLock. */
+  volume(name = 'data', options: VolumeOptions = {}): Promise<Disk> {
+    return this.#provision(name, options, []);
+  }
+
+  /** A claim, and a DiskLock of the same name with this `spec`. */
+  disk(name = 'data', spec: object = {}, options: VolumeOptions = {}): Promise<Disk> {
+    return this.#provision(name, options, [diskLock(name, spec)]);
+  }
+
+  writerPod(name: string, options: PodOptions = {}): V1Pod {
+    return writerPod(name, this.#cluster.testImage, options);
+  }
+
+  /** Creates a writer pod, without waiting for it. */
+  start(name: string, options: PodOptions = {}): Promise<void> {
+    return this.apply(this.writerPod(name, options));
+  }
+
+  /** Asks for a pod's deletion, without waiting for it. */
+  async delete(name: string, options: Readonly<{ force?: boolean }> = {}): Promise<void> {
+    const force = options.force ? ['--force', '--grace-period=0'] : [];
+    await this.kubectl(['delete', 'pod', name, '--wait=false', ...force]);
+  }
+
+  pod(name: string): Promise<V1Pod | undefined> {
+    return this.#cluster.get('pods', name, this.namespace);
+  }
+
+  pods(): Promise<V1Pod[]> {
+    return this.#cluster.list('pods', this.namespace);
+  }
+
+  uidOf(name: string): Promise<string> {
+    return until(`pod ${name}`, async () => (await this.pod(name))?.metadata?.uid);
+  }
+
+  async status(lock = 'data'): Promise<DiskLockStatus | undefined> {
+    return (await this.#cluster.get('disklocks', lock, this.namespace))?.status;
+  }
+
+  /** Waits until the pod has tried for the lock, and has been told who is in the way. */
+  async waits(name: string): Promise<void> {
+    await until(`${name} to be kept waiting`, async () => {
+      const reports = await this.#cluster.list('locknodes');
+      return reports
+        .flatMap((node) => node.status?.pods ?? [])
+        .filter((pod) => pod.namespace === this.namespace && pod.name === name)
+        .some((pod) => pod.state === 'Waiting' && pod.locks.some((it) => it.heldBy.length > 0));
+    });
+  }
+
+  /** Empty until the gate has started. */
+  async gateLog(name: string): Promise<string> {
+    return (await this.tryKubectl(['logs', name, '--container', GATE_CONTAINER])).stdout;
+  }
+
+  /** The events of one object, a line each: `Type Reason: message`. */
+  async events(name: string): Promise<string> {
+    const events = await this.#cluster.list('events', this.namespace);
+    return events
+      .filter((event) => event.involvedObject.name === name)
+      .map((event) => `${event.type} ${event.reason}: ${event.message}`)
+      .join('\n');
+  }
+
+  /** What a person would look at after a failure. */
+  async describe(): Promise<string> {
+    const ours = ['--selector=app.kubernetes.io/name=disklock', `--namespace=${SYSTEM_NAMESPACE}`];
+    const outcomes = await Promise.all([
+      this.tryKubectl(['get', 'pods,disklocks', '--output=wide']),
+      this.tryKubectl(['events']),
+      this.tryKubectl(['logs', '--selector=app', '--container', GATE_CONTAINER, '--prefix']),
+      this.#cluster.tryKubectl(['logs', ...ours, '--prefix', '--tail=15']),
+    ]);
+    return outcomes.map(({ stdout, stderr }) => stdout + stderr).join('\n');
+  }
+
+  async remove(): Promise<void> {
+    const { namespace } = this;
+    await this.#cluster.kubectl(['delete', '--wait=false', 'namespace', namespace]);
+    await this.#cluster.kubectl(['delete', '--wait=false', 'pv', `--selector=space=${namespace}`]);
+  }
+
+  async #provision(name: string, options: VolumeOptions, more: object[]): Promise<Disk> {
+    const disk = await this.#storage(name, options.on);
+    const mode = options.accessMode ?? 'ReadWriteMany';
+    await this.apply(...boundClaim(this.namespace, name, disk.path, mode), ...more);
+    return disk;
+  }
+
+  async #storage(name: string, on: VolumeOptions['on']): Promise<Disk> {
+    if (on instanceof Disk) return on;
+    if (on === undefined) {
+      const path = join(this.folder, name);
+      await mkdir(path);
+      await chmod(path, 0o777);
+      return new Disk(path);
+    }
+    const folder = `${this.namespace}-${name}`;
+    await this.#cluster.nodes[0].run(['mkdir', '--mode=777', join(on.path, folder)]);
+    return new Disk(join(on.path, folder), join(on.serverPath, folder));
+  }
+}
