@@ -75,61 +75,41 @@ spec:
                     - rule: self.matches('^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$')
                       message: must be the name of a PersistentVolumeClaim in the DiskLock's own namespace
                     - rule: self == oldSelf
-                      message:
-                        "cannot be changed: old and new pods would lock different things. Stop the pods, then
-                        delete the DiskLock and create it again"
+                      message: "cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
                 path:
                   type: string
                   maxLength: 1024
-                  description:
-                    Guards this one file instead of the whole claim. Relative to the volume's root,
-                    whatever subPath a pod mounts. The file is never written. Immutable.
+                  description: Guards this one file instead of the whole claim. Relative to the volume's root, whatever subPath a pod mounts. The file is never written. Immutable.
                   x-kubernetes-validations:
                     - rule: "!self.startsWith('/') && !self.matches('(^|/)[.][.](/|$)')"
-                      message:
-                        must stay inside the volume. Write it relative to the volume's root, with no leading "/"
-                        and no "..", such as images/vm.qcow2
+                      message: must stay inside the volume. Write it relative to the volume's root, with no leading "/" and no "..", such as images/vm.qcow2
                     - rule: "!self.matches('(^|/)[.]?$') && !self.matches('[[:cntrl:]]')"
-                      message:
-                        must name a file, on one line, such as images/vm.qcow2. To guard the whole claim, leave
-                        path out
+                      message: must name a file, on one line, such as images/vm.qcow2. To guard the whole claim, leave path out
                     - rule: "!self.matches('(^|/)([.][^/]*)?[.]disklock$')"
                       message: names one of disklock's own records. Name the file that holds your data
                 driver:
                   default: fcntl
-                  description:
-                    fcntl uses the file system's locks. nop grants every request and protects nothing.
-                    Immutable.
+                  description: fcntl uses the file system's locks. nop grants every request and protects nothing. Immutable.
                   x-kubernetes-validations:
                     - rule: self == oldSelf
-                      message:
-                        "cannot be changed: old and new pods would lock different things. Stop the pods, then
-                        delete the DiskLock and create it again"
+                      message: "cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
                   type: string
                   enum:
                     - fcntl
                     - nop
                 failoverAfter:
                   default: 30s
-                  description:
-                    How long a holder must be silent before another may take over, from 3s to 1h. A holder
-                    that cannot reach its storage is stopped at half of this. A change applies to
-                    later grants.
+                  description: How long a holder must be silent before another may take over, from 3s to 1h. A holder that cannot reach its storage is stopped at half of this. A change applies to later grants.
                   x-kubernetes-validations:
                     - rule: self.matches('^([0-9]{1,7}([.][0-9]{1,9})?(ms|s|m|h)){1,4}$')
                       message: must be a number and a unit (ms, s, m or h), such as 30s, 7.5s or 1m30s
-                    - rule:
-                        "!self.matches('^([0-9]{1,7}([.][0-9]{1,9})?(ms|s|m|h)){1,4}$') || (duration(self) >=
-                        duration('3s') && duration(self) <= duration('1h'))"
+                    - rule: "!self.matches('^([0-9]{1,7}([.][0-9]{1,9})?(ms|s|m|h)){1,4}$') || (duration(self) >= duration('3s') && duration(self) <= duration('1h'))"
                       message: must be between 3s and 1h
                   type: string
                   maxLength: 32
                 takeover:
                   default: Safe
-                  description:
-                    What a waiter does about a silent holder. Safe takes over after failoverAfter if the
-                    holder's fence covers its pending writes (see the FailoverReady condition).
-                    Always takes over regardless. Manual never does on time alone.
+                  description: What a waiter does about a silent holder. Safe takes over after failoverAfter if the holder's fence covers its pending writes (see the FailoverReady condition). Always takes over regardless. Manual never does on time alone.
                   type: string
                   enum:
                     - Safe
@@ -137,9 +117,7 @@ spec:
                     - Manual
                 onLoss:
                   default: Kill
-                  description:
-                    What happens to a holder that cannot reach its storage. Kill stops it. Pause freezes
-                    it, and resumes it if nobody held the lock meanwhile.
+                  description: What happens to a holder that cannot reach its storage. Kill stops it. Pause freezes it, and resumes it if nobody held the lock meanwhile.
                   type: string
                   enum:
                     - Kill
@@ -149,9 +127,7 @@ spec:
               description: What is guarded, and how.
               x-kubernetes-validations:
                 - rule: "has(self.path) ? has(oldSelf.path) && self.path == oldSelf.path : !has(oldSelf.path)"
-                  message:
-                    "path cannot be changed: old and new pods would lock different things. Stop the pods, then
-                    delete the DiskLock and create it again"
+                  message: "path cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
             status:
               type: object
               properties:
@@ -162,9 +138,7 @@ spec:
                     - Held
                     - Fencing
                     - Unknown
-                  description:
-                    "Free: no holder is known. Fencing: a holder is being stopped. Unknown: a holder's node
-                    is not ready or is gone."
+                  description: "Free: no holder is known. Fencing: a holder is being stopped. Unknown: a holder's node is not ready or is gone."
                 token:
                   description: The latest fencing token seen.
                   type: integer

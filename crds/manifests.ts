@@ -123,7 +123,7 @@ export function generatedFiles(): Map<string, string> {
     const plural = `${kind.kind.toLowerCase()}s`;
     const yaml = stringify(definition(kind, plural), {
       aliasDuplicateObjects: false,
-      lineWidth: 100,
+      lineWidth: 0,
     });
     for (const folder of ['crds', 'charts/disklock/definitions']) {
       files.set(

@@ -34,7 +34,7 @@ export type Candidate = Readonly<{
 }>;
 
 /** The server accepts a Lease's times only with six decimals. */
-export function microTime(date: Date): string {
+function microTime(date: Date): string {
   return date.toISOString().replace('Z', '000Z');
 }
 
