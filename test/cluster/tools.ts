@@ -3,8 +3,8 @@ import { createHash } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
 import { mkdir, mkdtemp, rename, rm } from 'node:fs/promises';
 import { basename, join } from 'node:path';
-import { exec, type ExecOptions, isInstalled, progress } from './exec.ts';
-import { installPackages, UnavailableError } from './packages.ts';
+import { exec, type ExecOptions, progress } from './exec.ts';
+import { goEnvironment } from './go.ts';
 import { CACHE } from './paths.ts';
 
 const MODULE = join(import.meta.dirname, 'tools');
@@ -86,7 +86,7 @@ function versionStamp(): string {
 async function withGo(
   build: (output: string, options: ExecOptions) => Promise<void>,
 ): Promise<void> {
-  const goEnv = await findGo();
+  const goEnv = await goEnvironment(GO_MOD);
   await mkdir(TOOLS_FOLDER, { recursive: true });
   const output = await mkdtemp(join(CACHE, 'building-'));
   const startedMs = performance.now();
@@ -109,17 +109,4 @@ async function withGo(
     clearInterval(ticker);
     await rm(output, { recursive: true, force: true });
   }
-}
-
-/** From 1.21 on, Go fetches the toolchain that go.mod asks for by itself. */
-async function findGo(): Promise<Record<string, string>> {
-  if (!(await isInstalled('go')) && !existsSync('/usr/local/go/bin/go')) {
-    await installPackages({ go: 'golang-go' });
-  }
-  const env = { PATH: `${process.env.PATH ?? ''}:/usr/local/go/bin`, GOTOOLCHAIN: 'auto' };
-  const version = await exec(['go', 'version'], { env, cwd: '/' });
-  if (Number(/go1\.(\d+)/.exec(version)?.[1]) >= 21) return env;
-  throw new UnavailableError(
-    `The cluster's programs are built with Go, and this one is too old: ${version.trim()}. Put Go 1.21 or later on your PATH (on Debian 12, golang-go from bookworm-backports).`,
-  );
 }
