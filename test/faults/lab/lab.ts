@@ -86,18 +86,21 @@ function nfsFlavour(sandbox: Sandbox, version: nfs.NfsVersion): Flavour {
   };
 }
 
-/** Why a lab of this storage cannot run on this machine, if so. */
-export function whyNoLab(storage: Storage, moreTools: string[] = []): string | undefined {
+/** Why no sandbox with these tools can run on this machine, if so. */
+export function whyNoSandbox(tools: readonly string[] = []): string | undefined {
   if (process.getuid?.() !== 0) return 'the labs need root';
   if (ownCgroup() === undefined) return 'the labs need cgroup v2';
-  const device = storage === 'GlusterFS' ? '/dev/fuse' : '/dev/net/tun';
-  if (!existsSync(device)) return `the ${storage} lab needs ${device}`;
-  const tools = storage === 'GlusterFS' ? gluster.GLUSTER_TOOLS : nfs.NFS_TOOLS;
-  const missing = ['unshare', 'ip', 'nft', 'socat', 'cc', ...tools, ...moreTools].filter(
+  const missing = ['unshare', 'ip', 'nft', 'socat', ...tools].filter(
     (tool) => !SYSTEM_PATH.split(':').some((folder) => existsSync(join(folder, tool))),
   );
   if (missing.length === 0) return undefined;
-  return `the ${storage} lab needs ${missing.join(', ')}: see docs/guarantees.md for the packages`;
+  return `this lab needs ${missing.join(', ')}: docs/guarantees.md lists the packages`;
+}
+
+export function whyNoLab(storage: Storage): string | undefined {
+  const device = storage === 'GlusterFS' ? '/dev/fuse' : '/dev/net/tun';
+  if (!existsSync(device)) return `the ${storage} lab needs ${device}`;
+  return whyNoSandbox(['cc', ...(storage === 'GlusterFS' ? gluster.GLUSTER_TOOLS : nfs.NFS_TOOLS)]);
 }
 
 export async function startLab(storage: Storage): Promise<Lab> {

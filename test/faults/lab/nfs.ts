@@ -47,9 +47,7 @@ export async function mountNfs(
   mount: Readonly<{ server: string; version: NfsVersion; path: string; options: string[] }>,
 ): Promise<void> {
   const { server, version, path } = mount;
-  // The mount is hard. The short timeout makes TCP give up a dead connection in 9 s instead of
-  // 180 s, which a cut-off has to wait for on a kernel that cannot destroy sockets, like this one.
-  const options = [`vers=${version}`, 'hard', 'timeo=30', ...mount.options].join(',');
+  const options = [`vers=${version}`, 'hard', ...mount.options].join(',');
   await run(`mkdir -p ${path}
     mount -t nfs -o ${options} ${server}:${version === '3' ? NFS_EXPORT : '/'} ${path}`);
 }

@@ -10,6 +10,8 @@ import { type Run, SHELL_SERVICE } from './shell.ts';
 export interface Sandbox {
   /** Scratch space, at the same path inside and outside. */
   readonly directory: string;
+  /** Its cgroup, as seen from outside. */
+  readonly cgroup: string;
   readonly run: Run;
   /** Silently drops every IP packet between this address and the storage server. */
   partition(address: string): Promise<void>;
@@ -87,6 +89,7 @@ export async function openSandbox(): Promise<Sandbox> {
   };
   return {
     directory,
+    cgroup,
     run,
     async partition(address) {
       await run(`nft add element bridge lab cut '{ ${address} }'`);
