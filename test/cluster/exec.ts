@@ -30,8 +30,9 @@ export async function attempt(command: Command, options: ExecOptions = {}): Prom
   const child = spawn(program, args, {
     cwd: options.cwd,
     env: { ...process.env, ...options.env },
-    timeout: options.timeoutMs ?? 300_000,
   });
+  // The timer of spawn's own `timeout` outlives a program that could not be started.
+  const timer = setTimeout(() => child.kill(), options.timeoutMs ?? 300_000);
   running.add(child);
   let stdout = '';
   let stderr = '';
@@ -47,7 +48,10 @@ export async function attempt(command: Command, options: ExecOptions = {}): Prom
     child.on('close', (code, signal) => {
       resolve({ code: code ?? -1, stdout, stderr: signal ? `${stderr}(${signal})` : stderr });
     });
-  }).finally(() => running.delete(child));
+  }).finally(() => {
+    clearTimeout(timer);
+    running.delete(child);
+  });
 }
 
 /** Gives a command's output, and rejects with its complaint if it fails. */

@@ -1,7 +1,10 @@
+import { spawnSync } from 'node:child_process';
+import { join } from 'node:path';
 import type { TestProject } from 'vitest/node';
 import { progress } from '../../cluster/exec.ts';
 import { clusterExists, createCluster, removeCluster } from '../../cluster/lifecycle.ts';
 import { UnavailableError } from '../../cluster/packages.ts';
+import { REPOSITORY } from '../../cluster/paths.ts';
 
 declare module 'vitest' {
   interface ProvidedContext {
@@ -18,8 +21,16 @@ export default async function setup(project: TestProject): Promise<() => Promise
     progress(`Testing what is installed in "${name}". To update it: npm run cluster -- reload`);
     return () => Promise.resolve();
   }
-  // An interrupted run may have left one behind.
+  // A run that was killed may have left one behind.
   await removeCluster(name);
+  // On Ctrl-C, Vitest exits without a teardown.
+  process.once('exit', () => {
+    if (!clusterExists(name)) return;
+    spawnSync(process.execPath, [join(REPOSITORY, 'test/cluster/main.ts'), 'down'], {
+      env: { ...process.env, DISKLOCK_CLUSTER: name },
+      stdio: 'inherit',
+    });
+  });
   try {
     const cluster = await createCluster(name);
     await cluster.install();
