@@ -1,0 +1,84 @@
+import type { Phase } from '../locks/keeper/protocol.ts';
+import type { Life } from './pod.ts';
+
+/** What is true of one pod now. */
+export type Observed = Readonly<{
+  life: Life;
+  /** `removed`: the kubelet knows the pod, and has not set up its volumes or is taking them away. */
+  volume: 'mounted' | 'removed' | 'unknown';
+  /** `guarded`: one of the pod's own containers runs. `other`: only the gate, the sandbox, and the like. */
+  processes: 'none' | 'other' | 'guarded';
+  /** The keeper's last word, which is out of date while it is not connected. */
+  phase: Exclude<Phase, 'released'> | 'none';
+  isKeeperConnected: boolean;
+  wasFenced: boolean;
+  /** `ready`: a gate waits, and its locks are known. `asked`: the keeper has exactly that request. */
+  request: 'none' | 'ready' | 'asked';
+}>;
+
+export type Step = 'acquire' | 'withdraw' | 'release' | 'fence' | 'none';
+
+/**
+ * No container of the pod will be started again. An empty cgroup does not show that, as CRI-O
+ * leaves it empty between two containers; an empty cgroup whose volumes are being removed does.
+ */
+export function hasEnded({ life, volume, processes, phase }: Observed): boolean {
+  if (life === 'finished' || life === 'deleted') return true;
+  return phase !== 'none' && volume === 'removed' && processes === 'none';
+}
+
+/** What to ask of the keeper. Every step may be repeated. */
+export function nextStep(observed: Observed): Step {
+  const { life, processes, phase, request } = observed;
+  if (!observed.isKeeperConnected) return 'none';
+  switch (phase) {
+    case 'none':
+      if (processes === 'guarded') return 'fence';
+      return request !== 'none' && life === 'live' && !observed.wasFenced ? 'acquire' : 'none';
+    case 'starting':
+    case 'waiting':
+      if (processes === 'guarded') return 'fence';
+      return request === 'asked' && !hasEnded(observed) ? 'none' : 'withdraw';
+    case 'held':
+    case 'failing':
+    case 'paused':
+      return hasEnded(observed) ? 'release' : 'none';
+    case 'fenced':
+      // Until then the keeper remembers the fence for us, so that the operator is sure to hear of it.
+      return life === 'deleted' ? 'release' : 'none';
+    case 'fencing':
+    case 'releasing':
+      return 'none';
+  }
+}
+
+/**
+ * A bound socket keeps the kubelet from unmounting the pod's volume, so it must be gone when the
+ * last process is. A holder keeps it through its grace period.
+ */
+export function wantsSocket(observed: Observed): boolean {
+  const { life, volume, processes, phase } = observed;
+  if (volume !== 'mounted' || observed.wasFenced) return false;
+  switch (phase) {
+    case 'none':
+    case 'starting':
+    case 'waiting':
+      return life === 'live';
+    case 'held':
+    case 'failing':
+    case 'paused':
+    case 'fencing':
+      return !hasEnded(observed) || processes !== 'none';
+    case 'fenced':
+    case 'releasing':
+      return false;
+  }
+}
+
+/** What becomes of a gate that is waiting. */
+export function gateVerdict(observed: Observed): 'admit' | 'wait' | 'fenced' | 'ended' {
+  const { phase } = observed;
+  if (observed.wasFenced || phase === 'fencing' || phase === 'fenced') return 'fenced';
+  if (hasEnded(observed)) return 'ended';
+  return phase === 'held' && observed.isKeeperConnected ? 'admit' : 'wait';
+}

@@ -1,0 +1,36 @@
+import { readFileSync } from 'node:fs';
+import { pino } from 'pino';
+import { Client } from '../kube/client.ts';
+import { loadConfig } from '../kube/config.ts';
+import { serveHealth } from '../kube/health.ts';
+import { joinCgroupNamespaceOf } from '../locks/linux/namespaces.ts';
+import { NodeCgroups } from './node/cgroups.ts';
+import { readSettings } from './settings.ts';
+import { Sidecar } from './sidecar.ts';
+
+const log = pino({ base: null, timestamp: pino.stdTimeFunctions.isoTime });
+const stop = new AbortController();
+for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, () => stop.abort());
+
+try {
+  const settings = readSettings(process.env);
+  log.level = settings.logLevel;
+  // With cgroup v2 a container sees only its own cgroup, and can move no process out of it.
+  joinCgroupNamespaceOf(1);
+  const cgroups = new NodeCgroups({
+    nodeRoot: settings.nodeRoot,
+    mountTable: readFileSync('/proc/1/mountinfo', 'utf8'),
+    ownCgroups: readFileSync('/proc/self/cgroup', 'utf8'),
+  });
+  const client = new Client(loadConfig(process.env));
+  const sidecar = new Sidecar(client, cgroups, settings, log);
+  const probes = { live: () => true, ready: () => sidecar.isReady };
+  const health = await serveHealth(settings.healthPort, probes);
+  log.info({ node: settings.nodeName }, 'started');
+  await sidecar.run(stop.signal);
+  health.close();
+  client.close();
+} catch (error) {
+  log.fatal({ err: error }, 'cannot run');
+  process.exit(1);
+}

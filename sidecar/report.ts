@@ -1,0 +1,104 @@
+import type { LockNodeStatus, LockReport, PodReport, PodState } from '../crds/lock-node.ts';
+import { stamp, type Verdict } from '../crds/meta.ts';
+import type { LockStatus, OwnerStatus, Phase } from '../locks/keeper/protocol.ts';
+import type { Boot, Notice } from '../locks/terms.ts';
+import type { Plan } from './plan.ts';
+import type { Life, Pod, PodName } from './pod.ts';
+import { caveatsOf } from './wording.ts';
+
+const ENDED_BOOTS_MAX = 8;
+
+const STATES: Readonly<Record<Phase, PodState | undefined>> = {
+  starting: 'Waiting',
+  waiting: 'Waiting',
+  held: 'Held',
+  failing: 'Failing',
+  paused: 'Paused',
+  fencing: 'Fencing',
+  fenced: 'Fenced',
+  releasing: 'Held',
+  released: undefined,
+};
+
+export type PodFacts = Readonly<{
+  life: Life;
+  pod: Pod | undefined;
+  plan: Plan | undefined;
+  status: OwnerStatus | undefined;
+  trouble: Notice | undefined;
+}>;
+
+/** Undefined for a pod that neither holds nor wants a lock. A holder needs no Pod object. */
+export function reportPod(name: PodName, facts: PodFacts): PodReport | undefined {
+  const { life, pod, plan, status, trouble } = facts;
+  const state = (status && STATES[status.phase]) ?? 'Waiting';
+  if (state === 'Waiting' && life !== 'live') return undefined;
+  // A pod that was fenced for having no grant has no locks in the keeper.
+  const since = pod?.metadata.creationTimestamp;
+  const wanted = since === undefined ? [] : (plan?.locks ?? []);
+  const locks = status?.locks.length
+    ? status.locks.map(reportLock)
+    : wanted.map((it) => ({ name: it.name, mode: it.mode, since: since ?? '', heldBy: [] }));
+  const { reason, message } = noticeOf(state, status, trouble);
+  return { ...name, state, reason, message, locks };
+}
+
+function noticeOf(
+  state: PodState,
+  status: OwnerStatus | undefined,
+  trouble: Notice | undefined,
+): Notice {
+  if (state === 'Waiting' && trouble) return trouble;
+  if (status === undefined) return { reason: 'WaitingForGate', message: '' };
+  if (status.phase === 'starting') return { reason: 'Acquiring', message: status.message };
+  return (status.phase === 'held' ? caveatsOf(status.locks) : undefined) ?? status;
+}
+
+function reportLock({ name, mode, since, token, heldBy, failover }: LockStatus): LockReport {
+  return {
+    name,
+    mode,
+    since,
+    heldBy,
+    ...(token !== undefined && { token }),
+    ...(failover && { failover }),
+  };
+}
+
+export type NodeFacts = Readonly<{
+  version: string;
+  boot: Boot;
+  observedGeneration: number;
+  trouble: Notice | undefined;
+  /** Undefined until the keeper has been heard: an empty list would say that its locks are free. */
+  pods: readonly PodReport[] | undefined;
+}>;
+
+/** The same facts give the same report, so that nothing is written while nothing changes. */
+export function reportNode(
+  facts: NodeFacts,
+  earlier: LockNodeStatus | undefined,
+  now: Date,
+): LockNodeStatus {
+  const { version, boot, observedGeneration, trouble } = facts;
+  const ready: Verdict = trouble
+    ? { type: 'Ready', status: 'False', reason: trouble.reason, message: trouble.message }
+    : { type: 'Ready', status: 'True', reason: 'Ready', message: 'The node can grant locks.' };
+  const pods = facts.pods ?? (earlier?.bootId === boot.bootId ? earlier.pods : []);
+  return {
+    version,
+    ...boot,
+    endedBootIds: endedBoots(boot, earlier),
+    observedGeneration,
+    conditions: [stamp(ready, earlier?.conditions ?? [], now)],
+    pods: pods.toSorted((one, other) => (one.uid < other.uid ? -1 : 1)),
+  };
+}
+
+/** Another machine that had this node's name may still be running, so its boots are not ours to end. */
+function endedBoots({ hostId, bootId }: Boot, earlier: LockNodeStatus | undefined): string[] {
+  if (earlier?.hostId !== hostId) return [];
+  const boots = new Set([...earlier.endedBootIds, earlier.bootId ?? bootId]);
+  boots.delete(bootId);
+  return [...boots].slice(-ENDED_BOOTS_MAX);
+}

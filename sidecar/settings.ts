@@ -1,0 +1,56 @@
+import { z } from 'zod';
+import { InputError } from '../crds/input-error.ts';
+import type { Fencing } from '../locks/watchdog/protocol.ts';
+
+const AbsolutePath = z.string().trim().startsWith('/');
+
+const Environment = z.object({
+  DISKLOCK_NODE_NAME: z.string().min(1),
+  DISKLOCK_KUBELET_DIR: AbsolutePath.default('/var/lib/kubelet'),
+  DISKLOCK_NODE_RUN_DIR: AbsolutePath.default('/run/disklock-node'),
+  DISKLOCK_HEALTH_PORT: z.coerce.number().int().min(1).max(65_535).default(8081),
+  DISKLOCK_CUT_OFF: z.enum(['Alone', 'Always', 'Never']).default('Alone'),
+  DISKLOCK_RESET_NODE: z.stringbool().default(false),
+  DISKLOCK_WATCHDOG_DEVICE: z.string().default('/dev/watchdog'),
+  DISKLOCK_TRUSTED_FILESYSTEMS: z.string().default(''),
+  DISKLOCK_LOG_LEVEL: z.enum(['debug', 'info', 'warn', 'error']).default('info'),
+});
+
+export type Settings = Readonly<{
+  nodeName: string;
+  /** Where this process sees the node's files. The two directories are as the node sees them. */
+  nodeRoot: string;
+  kubeletDirectory: string;
+  runDirectory: string;
+  healthPort: number;
+  fencing: Fencing;
+  trustedFilesystems: readonly string[];
+  logLevel: string;
+}>;
+
+export function readSettings(env: NodeJS.ProcessEnv): Settings {
+  const { data, error } = Environment.safeParse(env);
+  if (error !== undefined) {
+    const problems = error.issues.map(({ path, message }) => `${path.join('.')}: ${message}.`);
+    throw new InputError(
+      problems.join(' '),
+      "Correct the sidecar's environment; the chart sets it.",
+    );
+  }
+  const nodeRoot = '/proc/1/root';
+  const device = data.DISKLOCK_WATCHDOG_DEVICE;
+  return {
+    nodeName: data.DISKLOCK_NODE_NAME,
+    nodeRoot,
+    kubeletDirectory: data.DISKLOCK_KUBELET_DIR,
+    runDirectory: data.DISKLOCK_NODE_RUN_DIR,
+    healthPort: data.DISKLOCK_HEALTH_PORT,
+    fencing: {
+      cutOff: data.DISKLOCK_CUT_OFF,
+      resetNode: data.DISKLOCK_RESET_NODE,
+      watchdogDevice: device === '' ? '' : `${nodeRoot}${device}`,
+    },
+    trustedFilesystems: data.DISKLOCK_TRUSTED_FILESYSTEMS.split(/[\s,]+/).filter(Boolean),
+    logLevel: data.DISKLOCK_LOG_LEVEL,
+  };
+}

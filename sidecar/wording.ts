@@ -1,0 +1,57 @@
+import { printable } from '../crds/input-error.ts';
+import type { LockStatus, OwnerStatus } from '../locks/keeper/protocol.ts';
+import type { Notice } from '../locks/terms.ts';
+import type { Pod } from './pod.ts';
+
+/** The kubelet keeps 4096 bytes of a termination message. */
+const LINE_LENGTH_MAX = 3000;
+const HOLDERS_SHOWN_MAX = 5;
+
+function line(sentences: readonly string[]): string {
+  return printable(sentences.filter(Boolean).join(' '), LINE_LENGTH_MAX);
+}
+
+/** For the gate's log: who is in the way, and whatever else the keeper has to say. */
+export function describeWait({ locks, message }: OwnerStatus): string {
+  const waits = locks
+    .filter(({ heldBy }) => heldBy.length > 0)
+    .map(({ name, heldBy }) => {
+      const holders = heldBy
+        .slice(0, HOLDERS_SHOWN_MAX)
+        .map((it) => `${it.name} on ${it.node} (${it.mode}, token ${it.token})`);
+      const more = heldBy.length - holders.length;
+      return `Waiting for ${name}, held by ${holders.join(', ')}${more ? ` and ${more} more` : ''}.`;
+    });
+  return line([...waits, message]);
+}
+
+export function describeGrant(locks: readonly LockStatus[]): string {
+  const grants = locks.map(({ name, mode, token = 0 }) => `${name} (${mode}, token ${token})`);
+  return line([`Holding ${grants.join(', ')}.`, caveatsOf(locks)?.message ?? '']);
+}
+
+/** The limits of the protection that a holder has, as one notice. */
+export function caveatsOf(locks: readonly LockStatus[]): Notice | undefined {
+  const caveats = locks.flatMap(({ caveat }) => caveat ?? []);
+  const [first] = caveats;
+  const messages = new Set(caveats.map(({ message }) => message));
+  return first && { reason: first.reason, message: line([...messages]) };
+}
+
+export function ranWithoutGrant(container: string): Notice {
+  return {
+    reason: 'RanWithoutLock',
+    message: `The container ${container} ran although the pod held no lock: its gate was skipped, as some kubelets do after a reboot, or the node lost its record of the grant. Check the data on its volumes.`,
+  };
+}
+
+export function gateUnheard({ spec }: Pod): Notice {
+  const remedy =
+    spec.runtimeClassName === undefined
+      ? 'See why with: kubectl logs POD -c disklock-gate'
+      : `If the runtime class ${spec.runtimeClassName} is a sandbox, such as gVisor or Kata, the pod cannot be locked: use a runc or crun class.`;
+  return {
+    reason: 'GateUnheard',
+    message: `The pod's gate runs but has not reached the node's sidecar. ${remedy}`,
+  };
+}
