@@ -48,3 +48,12 @@ export interface Volume {
   /** Never rejects. A second call does nothing. */
   close(): Promise<void>;
 }
+
+/** How messages name a directory: `/srv/data`, or `claim data` and a path within it. */
+export type Label = Readonly<{ root: string; within: string }>;
+
+export function describeEntry({ root, within }: Label, name = ''): string {
+  const path = [within, name].filter(Boolean).join('/');
+  if (!path) return root;
+  return root.startsWith('/') ? `${root.replace(/\/$/, '')}/${path}` : `${path} in ${root}`;
+}

@@ -17,7 +17,7 @@ export type EnclosureSpec = z.infer<typeof enclosureSpecSchema>;
 export interface Enclosure {
   /** Whatever cannot be read counts as `occupied`. */
   state(): 'occupied' | 'empty' | 'gone';
-  contains(pid: number): boolean;
+  pids(): ReadonlySet<number>;
   terminate(): void;
   /** No process can start here afterwards. */
   seal(): void;

@@ -6,6 +6,7 @@ import {
   type OwnerSpec,
   type OwnerStatus,
   ownerStatusSchema,
+  type Phase,
   type ResourceSpec,
 } from '../keeper/protocol.ts';
 import { programVersion } from '../programs.ts';
@@ -13,10 +14,17 @@ import { type Daemon, RunDirectory } from '../run-directory.ts';
 import type { Log } from '../runtime.ts';
 import { messageOf } from '../system-error.ts';
 import type { Boot, Notice } from '../terms.ts';
-import { type WatchdogRequest, watchdogInfoSchema } from '../watchdog/protocol.ts';
+import {
+  hasReached,
+  type StageReport,
+  stageReportSchema,
+  type WatchdogRequest,
+  watchdogInfoSchema,
+} from '../watchdog/protocol.ts';
 import { reach } from './launch.ts';
 
 const RETRY_MS = 1_000;
+const FENCE_PHASES: readonly Phase[] = ['fencing', 'fenced', 'released'];
 
 export type KeeperClientOptions = Readonly<{
   runDirectory: string;
@@ -86,6 +94,14 @@ export class KeeperClient {
     await this.#withKeeper((keeper) => {
       this.#ungranted.delete(ownerId);
       return keeper.call({ op: 'release', ownerId });
+    });
+  }
+
+  /** Ends a wait, for an owner that may ask again. If the locks were granted meanwhile, they stay. */
+  async withdraw(ownerId: string): Promise<void> {
+    await this.#withKeeper((keeper) => {
+      this.#ungranted.delete(ownerId);
+      return keeper.call({ op: 'withdraw', ownerId });
     });
   }
 
@@ -179,6 +195,7 @@ export class KeeperClient {
         if (daemon === 'keeper') await this.#attend(await reach(launch));
         else {
           this.#watchdog = await reach(launch);
+          this.#watchdog.onEvent = (event) => this.#hearWatchdog(stageReportSchema.parse(event));
           if (signal.aborted) this.#watchdog.close();
           await this.#watchdog.closed;
         }
@@ -224,8 +241,19 @@ export class KeeperClient {
     for (const status of current) this.#hear(status);
   }
 
+  #hearWatchdog({ ownerId, stage, why }: StageReport): void {
+    const last = this.#statuses.get(ownerId);
+    const wasRunning = last && ['held', 'failing', 'paused', 'fencing'].includes(last.phase);
+    if (!wasRunning || !why || !hasReached(stage, 'terminating')) return;
+    const notice = last.phase === 'fencing' ? {} : why;
+    this.#hear({ ...last, ...notice, phase: stage === 'quiet' ? 'fenced' : 'fencing' });
+  }
+
   #hear(status: OwnerStatus): void {
     if (this.#closing.signal.aborted) return;
+    // The keeper may not yet know what the watchdog has told us, and a fence is never undone.
+    const fenceRank = (it?: OwnerStatus): number => FENCE_PHASES.indexOf(it?.phase ?? 'held');
+    if (fenceRank(status) < fenceRank(this.#statuses.get(status.id))) return;
     if (status.phase !== 'starting' && status.phase !== 'waiting')
       this.#ungranted.delete(status.id);
     if (status.phase === 'released') this.#statuses.delete(status.id);

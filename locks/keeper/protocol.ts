@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { describeEntry } from '../disk.ts';
 import { enclosureSpecSchema } from '../enclosure.ts';
 import {
   bootSchema,
@@ -47,6 +48,10 @@ export const locationSchema = z.object({
 });
 export type Location = z.infer<typeof locationSchema>;
 
+export function describeLocation({ label, path = '' }: Location): string {
+  return describeEntry({ root: label, within: path });
+}
+
 export const resourceSpecSchema = z.object({
   /** Unique within the owner. */
   name: z.string(),
@@ -87,7 +92,7 @@ export const phaseSchema = z.enum([
   'failing',
   'paused',
   'fencing',
-  /** Proven stopped, pending writes included. Stays until the client releases the owner. */
+  /** Proven stopped, pending writes included. A pod stays so until it is released or gone. */
   'fenced',
   /** The processes are gone; data is being flushed and the locks given back. */
   'releasing',
@@ -124,6 +129,8 @@ export const keeperRequestSchema = z.discriminatedUnion('op', [
   z.object({ op: z.literal('acquire'), ...about }),
   /** The owner has ended for good. Its locks go once its last process has. */
   z.object({ op: z.literal('release'), ...about }),
+  /** Ends a wait. If the locks were granted meanwhile, they stay. */
+  z.object({ op: z.literal('withdraw'), ...about }),
   z.object({ op: z.literal('fence'), ...about, why: noticeSchema }),
   /** Answers with statuses and subscribes to their changes: of one owner, or of all. */
   z.object({ op: z.literal('inquire'), ownerId: ownerIdSchema.optional() }),
@@ -133,3 +140,4 @@ export const keeperRequestSchema = z.discriminatedUnion('op', [
   z.object({ op: z.literal('stoppedHosts'), hosts: z.array(bootSchema) }),
 ]);
 export type KeeperRequest = z.input<typeof keeperRequestSchema>;
+export type ParsedKeeperRequest = z.output<typeof keeperRequestSchema>;

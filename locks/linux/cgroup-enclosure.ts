@@ -74,12 +74,8 @@ export class CgroupEnclosure implements Enclosure {
     }
   }
 
-  contains(pid: number): boolean {
-    return this.#pids().has(pid);
-  }
-
   terminate(): void {
-    for (const pid of this.#pids()) signalQuietly(pid, 'SIGTERM');
+    for (const pid of this.pids()) signalQuietly(pid, 'SIGTERM');
   }
 
   seal(): void {
@@ -90,7 +86,7 @@ export class CgroupEnclosure implements Enclosure {
     const { unified, freezer } = this.#spec;
     const killedAll = set(unified, 'cgroup.kill', '1');
     if (!killedAll) this.freeze();
-    for (const pid of this.#pids()) signalQuietly(pid, 'SIGKILL');
+    for (const pid of this.pids()) signalQuietly(pid, 'SIGKILL');
     // Under the v1 freezer a process outlives SIGKILL until it is thawed.
     try {
       for (const it of freezer === undefined ? [] : tree(freezer))
@@ -129,7 +125,7 @@ export class CgroupEnclosure implements Enclosure {
     return !readFileSync(`${directory}/cgroup.events`, 'utf8').includes('populated 0');
   }
 
-  #pids(): Set<number> {
+  pids(): Set<number> {
     const readable = (directory: string): number[] => {
       try {
         return pidsIn(directory);

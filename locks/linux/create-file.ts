@@ -5,12 +5,12 @@ import { writeWhole } from './file.ts';
 import { closeQuietly, openAt, statusAt } from './file-calls.ts';
 import { bind } from './libc.ts';
 
-const fchmod = bind('chmod', 'int fchmod(int, unsigned)');
-const fchown = bind('chown', 'int fchown(int, unsigned, unsigned)');
+const fchmod = bind('chmod', 'int fchmod(int, uint)');
+const fchown = bind('chown', 'int fchown(int, uint, uint)');
 const fsync = bind('fsync', 'int fsync(int)');
 const linkat = bind('link', 'int linkat(int, const char *, int, const char *, int)');
 const unlinkat = bind('unlink', 'int unlinkat(int, const char *, int)');
-const renameat2 = bind('rename', 'int renameat2(int, const char *, int, const char *, unsigned)');
+const renameat2 = bind('rename', 'int renameat2(int, const char *, int, const char *, uint)');
 
 const RENAME_NOREPLACE = 1;
 const SAME_OWNER = 0xffffffff;

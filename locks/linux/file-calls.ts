@@ -5,7 +5,7 @@ import { bind, bindNumbered } from './libc.ts';
 
 // Each of these can wait on storage, so each runs on the thread pool.
 const openat2 = bindNumbered('open', 437, 'long, const char *, void *, long');
-const statx = bind('stat', 'int statx(int, const char *, int, unsigned, void *)');
+const statx = bind('stat', 'int statx(int, const char *, int, uint, void *)');
 const fcntl = bind('fcntl', 'int fcntl(int, int, void *)');
 const close = bind('close', 'int close(int)');
 

@@ -28,10 +28,10 @@ export class MarkedEnclosure implements Enclosure {
 
   state(): 'occupied' | 'empty' {
     // A process that forks and exits during one scan leaves a child for the next.
-    return this.#pids().length > 0 || this.#pids().length > 0 ? 'occupied' : 'empty';
+    return this.pids().size > 0 || this.pids().size > 0 ? 'occupied' : 'empty';
   }
 
-  contains(pid: number): boolean {
+  #contains(pid: number): boolean {
     try {
       if (!this.#mark.test(readFileSync(`/proc/${pid}/limits`, 'utf8'))) return false;
       const status = readFileSync(`/proc/${pid}/status`, 'utf8');
@@ -57,7 +57,7 @@ export class MarkedEnclosure implements Enclosure {
     this.#mayBeStopped = true;
     const stopped = new Set<number>();
     for (let round = 0; round < 100; round++) {
-      const running = this.#pids().filter((pid) => !stopped.has(pid));
+      const running = [...this.pids()].filter((pid) => !stopped.has(pid));
       if (running.length === 0) return true;
       for (const pid of running) {
         signalQuietly(pid, 'SIGSTOP');
@@ -76,11 +76,11 @@ export class MarkedEnclosure implements Enclosure {
   remove(): void {}
 
   #signal(signal: NodeJS.Signals): void {
-    for (const pid of this.#pids()) signalQuietly(pid, signal);
+    for (const pid of this.pids()) signalQuietly(pid, signal);
   }
 
-  #pids(): number[] {
+  pids(): Set<number> {
     const pids = readdirSync('/proc').map(Number);
-    return pids.filter((pid) => pid > 0 && this.contains(pid));
+    return new Set(pids.filter((pid) => pid > 0 && this.#contains(pid)));
   }
 }

@@ -1,14 +1,15 @@
 import { constants, readFileSync } from 'node:fs';
 import { posix } from 'node:path';
+import type { Label, Volume } from '../disk.ts';
 import type { Target } from '../drivers/driver.ts';
 import type { Location } from '../keeper/protocol.ts';
 import { LockError } from '../lock-error.ts';
-import { classify } from '../storage/classify.ts';
+import { classify, type Storage } from '../storage/classify.ts';
 import { type Mount, mountHolding, parseMountTable } from '../storage/mount-table.ts';
 import { hasCode, SystemError } from '../system-error.ts';
 import { AT_FDCWD, closeQuietly, O_PATH, openAt } from './file-calls.ts';
 import { onDevice } from './lane.ts';
-import { describeEntry, type Label, LinuxVolume } from './volume.ts';
+import { LinuxVolume } from './volume.ts';
 
 function leavesVolume({ path, label }: Location): LockError {
   return new LockError('PathLeavesVolume', {
@@ -28,8 +29,8 @@ export function splitLocation(location: Location): { label: Label; file: string 
   return { label: { root, within: parts.join('/') }, file };
 }
 
-export function describeLocation({ label, path = '' }: Location): string {
-  return describeEntry({ root: label, within: path });
+function mountsOf(pid: number): Mount[] {
+  return parseMountTable(readFileSync(`/proc/${pid}/mountinfo`, 'utf8'));
 }
 
 function mountOf(fd: number, table: readonly Mount[]): Mount {
@@ -43,7 +44,7 @@ function mountOf(fd: number, table: readonly Mount[]): Mount {
 export async function openTarget(location: Location): Promise<Target> {
   const { label, file } = splitLocation(location);
   const path = posix.join(location.directory, label.within);
-  const table = parseMountTable(readFileSync(`/proc/${location.pid}/mountinfo`, 'utf8'));
+  const table = mountsOf(location.pid);
   const volume = await onDevice(mountHolding(table, path)?.device ?? '', async () => {
     const root = await openAt(AT_FDCWD, `/proc/${location.pid}/root`, {
       flags: O_PATH,
@@ -61,4 +62,20 @@ export async function openTarget(location: Location): Promise<Target> {
     }
   });
   return { volume, file };
+}
+
+/** Some mount of that file system, of ours or of the node's. */
+export async function findVolume({ device }: Storage): Promise<Volume | undefined> {
+  for (const pid of [process.pid, 1]) {
+    for (const { mountPoint } of mountsOf(pid).filter((mount) => mount.device === device)) {
+      try {
+        const { volume } = await openTarget({ pid, directory: mountPoint, label: mountPoint });
+        if (volume.storage.device === device) return volume;
+        await volume.close();
+      } catch (error) {
+        if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EACCES')) throw error;
+      }
+    }
+  }
+  return undefined;
 }

@@ -1,5 +1,5 @@
 import { constants } from 'node:fs';
-import type { Access, DiskFile, Volume } from '../disk.ts';
+import { type Access, type DiskFile, describeEntry, type Label, type Volume } from '../disk.ts';
 import { LockError } from '../lock-error.ts';
 import type { Storage } from '../storage/classify.ts';
 import { hasCode } from '../system-error.ts';
@@ -32,15 +32,6 @@ const NO_ATTRIBUTE = [
   'E2BIG',
   'ENOSPC',
 ];
-
-/** How messages name a directory: `/srv/data`, or `claim data` and a path within it. */
-export type Label = Readonly<{ root: string; within: string }>;
-
-export function describeEntry({ root, within }: Label, name = ''): string {
-  const path = [within, name].filter(Boolean).join('/');
-  if (!path) return root;
-  return root.startsWith('/') ? `${root.replace(/\/$/, '')}/${path}` : `${path} in ${root}`;
-}
 
 export class LinuxVolume extends Descriptor implements Volume {
   readonly storage: Storage;

@@ -18,7 +18,7 @@ export type Descriptors = z.infer<typeof descriptorsSchema>;
 export const renewalSchema = z.object({
   name: z.string(),
   provenAtMs: z.number(),
-  /** What that renewal wrote about the fence covering pending writes. */
+  /** Whether the disk may be saying that the fence covers pending writes. */
   recordedCovered: z.boolean(),
   /** Absent if they are as last sent, or could not be had. */
   descriptors: descriptorsSchema.optional(),
@@ -41,8 +41,21 @@ export const guardSpecSchema = z.object({
 export type GuardSpec = z.infer<typeof guardSpecSchema>;
 
 /** The first three can follow each other in any order. From `terminating` there is no way back. */
-export const stageSchema = z.enum(['healthy', 'late', 'paused', 'terminating', 'killing', 'quiet']);
+export const stageSchema = z.enum([
+  'healthy',
+  'late',
+  'paused',
+  'terminating',
+  'killing',
+  /** Pending writes are being discarded. Any new call on the storage would delay the proof. */
+  'cutting',
+  'quiet',
+]);
 export type Stage = z.infer<typeof stageSchema>;
+
+export function hasReached(stage: Stage, mark: Stage): boolean {
+  return stageSchema.options.indexOf(stage) >= stageSchema.options.indexOf(mark);
+}
 
 export const stageReportSchema = z.object({
   ownerId: z.string(),
@@ -70,6 +83,7 @@ export const watchdogRequestSchema = z.discriminatedUnion('op', [
   z.object({ op: z.literal('arm'), guard: guardSpecSchema }),
   z.object({ op: z.literal('renewed'), ...about, renewal: renewalSchema }),
   z.object({ op: z.literal('fence'), ...about, why: noticeSchema }),
-  z.object({ op: z.literal('disarm'), ...about }),
+  /** One lock, or else all of the owner's. */
+  z.object({ op: z.literal('disarm'), ...about, name: z.string().optional() }),
 ]);
 export type WatchdogRequest = z.infer<typeof watchdogRequestSchema>;

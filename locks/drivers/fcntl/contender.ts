@@ -1,6 +1,5 @@
 import { type KernelLock, SECTOR_BYTES } from '../../disk.ts';
 import type { Runtime } from '../../runtime.ts';
-import { hasCode } from '../../system-error.ts';
 import { modesConflict } from '../../terms.ts';
 import type { Attempt, Contender, LockRequest, Obstacle } from '../driver.ts';
 import { encodeSector } from '../sector.ts';
@@ -22,8 +21,11 @@ import {
 } from './record.ts';
 import { type Standing, standingOf } from './standing.ts';
 
-/** While the kernel lock is taken, the record is read only to name and to time its holder. */
+/** The kernel lock tells of most changes, and costs far less to ask than the record to read. */
 const VIEW_MAX_AGE_MS = 500;
+
+/** An attempt or a release is over within this time, unless something is wrong. */
+const MOMENT_MS = 500;
 
 /** A holder learns of a deleted record through its client's name cache, which can lag this much. */
 const NAME_CACHE_MS = 3_000;
@@ -33,6 +35,8 @@ type View = Readonly<{
   standing: Standing;
   rivals: readonly Rival[];
   readAtMs: number;
+  /** Someone is between claim and grant, so the record is about to change. */
+  isUnsettled: boolean;
 }>;
 
 const CONTENDED: Obstacle = {
@@ -60,6 +64,8 @@ export class FcntlContender implements Contender {
   #files: LockFiles;
   #silence = new Silence();
   #view: View | undefined;
+  #wasTaken = false;
+  #unexplainedSinceMs: number | undefined;
   #granted = false;
 
   constructor(runtime: Runtime, files: LockFiles, request: LockRequest) {
@@ -73,10 +79,12 @@ export class FcntlContender implements Contender {
     const isStale = !this.#view || this.#runtime.nowMs() - this.#view.readAtMs > VIEW_MAX_AGE_MS;
     if (isStale) await this.#followReplacement();
     const taken = await this.#files.locked.wouldConflict(LOCK_BYTE, this.#kind);
-    const known = taken && !isStale && this.#view?.rivals.length ? this.#view : undefined;
-    const view = known ?? (await this.#look());
+    const isNews = isStale || taken !== this.#wasTaken || this.#view?.isUnsettled;
+    const view = isNews || !this.#view ? await this.#look() : this.#view;
+    this.#wasTaken = taken;
     const obstacle = this.#obstacleIn(view);
-    return obstacle ?? (taken ? await this.#kernelObstacle(view) : undefined);
+    if (obstacle || !taken) this.#unexplainedSinceMs = undefined;
+    return obstacle ?? (taken ? this.#kernelObstacle(view) : undefined);
   }
 
   async tryAcquire(): Promise<Attempt> {
@@ -176,25 +184,26 @@ export class FcntlContender implements Contender {
       broken: slot.token <= record.brokenThrough,
       neverStarted: slot.state === 'claiming',
     }));
-    this.#view = { record, standing, rivals, readAtMs: issuedAtMs };
+    const isBriefClaim = (rival: Rival): boolean =>
+      rival.neverStarted && rival.silentMs < MOMENT_MS;
+    const isUnsettled = rivals.length > 0 && rivals.every(isBriefClaim);
+    this.#view = { record, standing, rivals, readAtMs: issuedAtMs, isUnsettled };
     return this.#view;
   }
 
-  #obstacleIn({ rivals, standing }: View): Obstacle | undefined {
+  #obstacleIn({ rivals, standing, isUnsettled }: View): Obstacle | undefined {
     const obstacle = obstacleFrom(rivals, this.#request);
     if (!obstacle) {
       return standing.vacant.length ? undefined : { ...FULL, heldBy: standing.open.map(holderOf) };
     }
-    const isBriefClaim = (rival: Rival): boolean =>
-      rival.neverStarted && rival.silentMs < VIEW_MAX_AGE_MS;
-    if (rivals.every(isBriefClaim)) return CONTENDED;
+    if (isUnsettled) return CONTENDED;
     if (!standing.ghost) return obstacle;
     const cause = `The lock record ${this.#files.label} was deleted or replaced while in use.`;
     return { ...obstacle, reason: 'RecordReplaced', message: `${cause} ${obstacle.message}` };
   }
 
   /** The record lets us in, and the kernel does not. */
-  async #kernelObstacle({ rivals }: View): Promise<Obstacle> {
+  #kernelObstacle({ rivals, readAtMs }: View): Obstacle {
     const heldBy = rivals.map(({ holder }) => holder);
     if (heldBy.length > 0) {
       const message =
@@ -204,9 +213,9 @@ export class FcntlContender implements Contender {
       return { reason: 'ServerKeepsLock', message, heldBy };
     }
     // One of ours has the kernel lock a little before its record says so, and a little after.
-    const { record, locked, target } = this.#files;
-    if (await record.wouldConflict(TURNSTILE_BYTE, 'exclusive')) return CONTENDED;
-    if (!(await locked.wouldConflict(LOCK_BYTE, this.#kind))) return CONTENDED;
+    this.#unexplainedSinceMs ??= readAtMs;
+    if (readAtMs - this.#unexplainedSinceMs < MOMENT_MS) return CONTENDED;
+    const { target } = this.#files;
     const file =
       target.file === undefined ? this.#files.label : target.volume.describe(target.file);
     const message = `Another program, such as virtlockd, has locked ${file}. Try lslocks on each host.`;
@@ -214,11 +223,7 @@ export class FcntlContender implements Contender {
   }
 
   async #followReplacement(): Promise<void> {
-    const replaced = await this.#files.replaced().catch((error: unknown) => {
-      if (!hasCode(error, 'ESTALE')) throw error;
-      return true;
-    });
-    if (!replaced) return;
+    if (!(await this.#files.replaced())) return;
     const old = this.#files;
     this.#files = await LockFiles.open(old.target);
     this.#silence = new Silence();

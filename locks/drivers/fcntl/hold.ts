@@ -6,6 +6,7 @@ import { hasCode } from '../../system-error.ts';
 import type { Notice } from '../../terms.ts';
 import { dueAtMs } from '../../timing.ts';
 import type { Hold, Renewal } from '../driver.ts';
+import { recordName } from '../header.ts';
 import { encodeSector } from '../sector.ts';
 import { readWitness, writeWitness } from '../witness.ts';
 import { LockFiles } from './files.ts';
@@ -85,21 +86,17 @@ export class FcntlHold implements Hold {
   }
 
   async release(): Promise<void> {
-    const { target } = this.#files;
     try {
-      if (!(await this.#files.replaced()) || (await this.#recordIsInPlace())) {
-        if (this.#shouldReopen) await this.#reopenToRelease();
-        if (await this.#slotIsOurs()) await this.#write({ state: 'released' });
-      }
+      // The witness goes first: once the slot is released, a successor may write its own.
+      await this.#releaseWitness();
+      const replaced = await this.#files.replaced();
+      if (replaced === recordName(this.#files.target.file)) return;
+      if (this.#shouldReopen) await this.#reopenToRelease();
+      if (await this.#slotIsOurs()) await this.#write({ state: 'released' });
     } catch (error) {
       this.#shouldReopen ||= hasCode(error, ...DEAD_DESCRIPTOR);
       throw error;
     }
-    // A shared holder cannot speak for the others, so its witness stays.
-    if (this.#kind === 'shared') return;
-    const witness = await readWitness(target, slotSchema);
-    if (witness?.grantId !== this.#slot.grantId) return;
-    await writeWitness(target, { ...witness, state: 'released' });
   }
 
   async close(): Promise<void> {
@@ -176,8 +173,12 @@ export class FcntlHold implements Hold {
     this.#witnessedCovered = covered;
   }
 
-  async #recordIsInPlace(): Promise<boolean> {
-    return (await this.#files.replaced()) === this.#files.target.file;
+  async #releaseWitness(): Promise<void> {
+    // A shared holder cannot speak for the others, so its witness stays.
+    if (this.#kind === 'shared') return;
+    const witness = await readWitness(this.#files.target, slotSchema);
+    if (witness?.grantId !== this.#slot.grantId) return;
+    await writeWitness(this.#files.target, { ...witness, state: 'released' });
   }
 
   /** If the new descriptor is refused, the old one may still have the lock, so it stays. */

@@ -1,0 +1,40 @@
+import { existsSync } from 'node:fs';
+import type { Command } from 'commander';
+
+type Flags = Readonly<
+  Partial<Record<'namespace' | 'context' | 'kubeconfig', string> & Record<'yes' | 'json', boolean>>
+>;
+
+const HELP = `
+A live holder is fenced first. A silent one is replaced after its failoverAfter, whatever the takeover
+policy says, so power its host off before you do this.
+
+A name with a slash, or one that exists here, is a path. Any other is a DiskLock, as is any name given
+with a cluster option.
+
+Examples:
+  disklock break /mnt/data
+  disklock break data -n shop`;
+
+function isPath(name: string, { namespace, context, kubeconfig }: Flags): boolean {
+  const namesCluster = [namespace, context, kubeconfig].some((it) => it !== undefined);
+  return !namesCluster && (name.includes('/') || existsSync(name));
+}
+
+export function addBreakCommand(program: Command): void {
+  program
+    .command('break')
+    .description("end the present holders' grants, of a path or of a DiskLock")
+    .argument('<PATH|LOCK>')
+    .option('-y, --yes', 'do not ask first')
+    .option('--json', 'print JSON')
+    .option('-n, --namespace <namespace>', "the DiskLock's namespace")
+    .option('--context <context>', 'the kubeconfig context to use')
+    .option('--kubeconfig <file>', 'the kubeconfig file to use')
+    .addHelpText('after', HELP)
+    .action(async (name: string, flags: Flags) => {
+      process.exitCode = isPath(name, flags)
+        ? await (await import('./host/break.ts')).breakOnHost(name, flags)
+        : await (await import('./cluster/break.ts')).breakInCluster({ lock: name, ...flags });
+    });
+}

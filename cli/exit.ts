@@ -1,0 +1,31 @@
+import { printable } from '../locks/printable.ts';
+
+/** From sysexits.h, so that they stand apart from what most commands return. */
+export const EXIT = {
+  ok: 0,
+  declined: 1,
+  usage: 64,
+  cannotLock: 69,
+  internal: 70,
+  notAcquired: 75,
+  fenced: 76,
+} as const;
+
+/** Our own words go to stderr, so that stdout stays the command's. */
+export function say(message: string): void {
+  process.stderr.write(`disklock: ${printable(message)}\n`);
+}
+
+/** JSON leaves some control characters as they are, and a terminal would obey them. */
+function safeJson(value: unknown, indent: number): string {
+  const escape = (it: string): string => `\\u${it.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  return JSON.stringify(value, undefined, indent).replace(/[\u007f-\u009f\u2028-\u202e]/g, escape);
+}
+
+export function sayJson(value: unknown): void {
+  process.stderr.write(`${safeJson(value, 0)}\n`);
+}
+
+export function printJson(value: unknown): void {
+  process.stdout.write(`${safeJson(value, 2)}\n`);
+}

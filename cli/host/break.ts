@@ -1,0 +1,33 @@
+import { nameHolders } from '../../locks/drivers/takeover.ts';
+import { describeLocation } from '../../locks/keeper/protocol.ts';
+import { printable } from '../../locks/printable.ts';
+import { seconds } from '../../locks/timing.ts';
+import { confirm } from '../confirm.ts';
+import { EXIT, printJson, say } from '../exit.ts';
+import { locate, onDisk } from './locate.ts';
+
+type Options = Readonly<{ yes?: boolean; json?: boolean }>;
+
+const RISK =
+  'A live holder is killed. A silent one must be powered off, or its pending writes can still land.';
+
+/** Breaks only the grants that it showed: whoever gets the lock meanwhile is left alone. */
+export async function breakOnHost(path: string, { yes, json }: Options): Promise<number> {
+  const location = await locate(path);
+  const name = describeLocation(location);
+  const { token, holders } = await onDisk(location, (driver, target) => driver.inquire(target));
+  let outcome = `${name} has no holder to break.`;
+  if (holders.length > 0) {
+    const names = nameHolders(holders);
+    if (!yes && !(await confirm(`${name} is held by ${names}. ${RISK} Break the lock?`))) {
+      say('Nothing was changed.');
+      return EXIT.declined;
+    }
+    await onDisk(location, (driver, target) => driver.revoke(target, token));
+    const wait = seconds(Math.max(...holders.map(({ failoverAfterMs }) => failoverAfterMs)));
+    outcome = `Broke the lock of ${names}. It passes on once released, or after ${wait} of silence.`;
+  }
+  if (json) printJson({ path: name, broken: holders.length > 0, token, holders });
+  else process.stdout.write(`${printable(outcome)}\n`);
+  return EXIT.ok;
+}

@@ -1,0 +1,33 @@
+import { realpath, stat } from 'node:fs/promises';
+import { basename, dirname } from 'node:path';
+import type { LockDriver, Target } from '../../locks/drivers/driver.ts';
+import { allDrivers } from '../../locks/drivers/registry.ts';
+import { describeLocation, type Location } from '../../locks/keeper/protocol.ts';
+import { openTarget } from '../../locks/linux/open-target.ts';
+import { linuxRuntime } from '../../locks/linux/runtime.ts';
+import { explain } from '../../locks/lock-error.ts';
+
+/** Follows symlinks first, so that every name of the data leads to one lock. */
+export async function locate(path: string): Promise<Location> {
+  try {
+    const real = await realpath(path);
+    const { pid } = process;
+    if ((await stat(real)).isDirectory()) return { pid, directory: real, label: real };
+    return { pid, directory: dirname(real), path: basename(real), label: dirname(real) };
+  } catch (error) {
+    throw explain(error, JSON.stringify(path));
+  }
+}
+
+/** Goes to the disk itself, with no keeper. */
+export async function onDisk<T>(
+  location: Location,
+  use: (driver: LockDriver, target: Target) => Promise<T>,
+): Promise<T> {
+  try {
+    const target = await openTarget(location);
+    return await use(allDrivers(linuxRuntime()).fcntl, target).finally(() => target.volume.close());
+  } catch (error) {
+    throw explain(error, describeLocation(location));
+  }
+}

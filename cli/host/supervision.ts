@@ -1,0 +1,182 @@
+import { KeeperClient } from '../../locks/client/keeper-client.ts';
+import type { OwnerSpec, OwnerStatus, ResourceSpec } from '../../locks/keeper/protocol.ts';
+import { messageOf } from '../../locks/system-error.ts';
+import type { Notice } from '../../locks/terms.ts';
+import { EXIT, say, sayJson } from '../exit.ts';
+import { type Command, statusOfSignal } from './command.ts';
+
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'] as const;
+const LEFTOVERS_NOTICE_MS = 1_000;
+/** How long after its timeout a wait goes on for want of any answer at all. */
+const FIRST_ANSWER_MS = 15_000;
+
+type Options = Readonly<{ runDirectory: string; timeout?: number; json?: boolean }>;
+
+/** Follows one owner from its wait to its end, tells the user, and decides the exit status. */
+export class Supervision {
+  status: OwnerStatus | undefined;
+  readonly #command: Command;
+  readonly #owner: OwnerSpec;
+  readonly #options: Options;
+  readonly #keeper: KeeperClient;
+  readonly #outcome = Promise.withResolvers<number>();
+  readonly #said = new Set<string>();
+  #hasStarted = false;
+  #isDecided = false;
+  #isOutOfTime = false;
+  #isFenced = false;
+
+  constructor(command: Command, owner: OwnerSpec, options: Options) {
+    this.#command = command;
+    this.#owner = owner;
+    this.#options = options;
+    this.#keeper = new KeeperClient({
+      runDirectory: options.runDirectory,
+      ownerId: owner.id,
+      onStatus: (status) => this.#hear(status),
+      onTrouble: (error) => this.#lostKeeper(error),
+    });
+  }
+
+  run(resources: readonly ResourceSpec[]): Promise<number> {
+    for (const signal of SIGNALS) process.on(signal, () => this.#signalled(signal));
+    const { timeout } = this.#options;
+    if (timeout !== undefined) setTimeout(() => this.#timedOut(), timeout).unref();
+    void this.#command.exited.then((status) => this.#exited(status));
+    this.#keeper.acquire(this.#owner, resources).catch((error) => this.#lostKeeper(error));
+    return this.#outcome.promise;
+  }
+
+  /** Closing the connection ends a wait, and an empty enclosure ends a grant. */
+  async close(): Promise<void> {
+    this.#isDecided = true;
+    if (this.#hasStarted) this.#command.enclosure.remove();
+    else await this.#command.abandon();
+    // A grant may have come just too late. It is given back now instead of at the next look.
+    if (this.#keeper.isConnected) this.#keeper.release(this.#owner.id).catch(() => {});
+    await new Promise(setImmediate);
+    this.#keeper.close();
+  }
+
+  #decide(status: number): void {
+    this.#isDecided = true;
+    this.#outcome.resolve(status);
+  }
+
+  #hear(status: OwnerStatus): void {
+    const wasTroubled = this.status?.phase === 'failing' || this.status?.phase === 'paused';
+    this.status = status;
+    if (this.#isDecided) return;
+    switch (status.phase) {
+      case 'starting':
+      case 'releasing':
+        return;
+      case 'waiting':
+        return this.#waiting(status);
+      case 'held':
+        if (wasTroubled) this.#recovered(status);
+        return this.#held(status);
+      case 'failing':
+        return this.#tell('warning', status);
+      case 'paused':
+        return this.#tell('paused', status);
+      case 'fencing':
+        return this.#fencing(status);
+      case 'fenced':
+        this.#fencing(status);
+        return this.#decide(this.#hasStarted ? EXIT.fenced : EXIT.notAcquired);
+      case 'released':
+        return this.#released(status);
+    }
+  }
+
+  #waiting(status: OwnerStatus): void {
+    const isFinal = status.stalled || this.#isOutOfTime;
+    this.#tell(status.stalled ? 'error' : isFinal ? 'not acquired' : 'waiting', status);
+    if (isFinal) this.#decide(status.stalled ? EXIT.cannotLock : EXIT.notAcquired);
+  }
+
+  #held({ locks }: OwnerStatus): void {
+    for (const { caveat, failover } of locks) {
+      // On a plain host, a local file system is what people expect.
+      if (caveat && caveat.reason !== 'LocalFilesystem') this.#tell('warning', caveat);
+      if (failover?.ready === false) this.#tell('no failover', failover);
+    }
+    if (this.#hasStarted) return;
+    this.#hasStarted = true;
+    this.#command.start(locks.map(({ token }) => token).join(' '));
+  }
+
+  #recovered(status: OwnerStatus): void {
+    this.#said.clear();
+    this.#tell('recovered', status);
+  }
+
+  #fencing(why: Notice): void {
+    if (!this.#isFenced) this.#tell('fenced', why);
+    this.#isFenced = true;
+  }
+
+  #released(status: OwnerStatus): void {
+    const isUnguarded = this.#command.enclosure.state() === 'occupied';
+    if (isUnguarded) this.#command.enclosure.kill();
+    if (isUnguarded || !['Released', 'Forgotten'].includes(status.reason)) this.#fencing(status);
+    void this.#command.exited.then((code) => this.#decide(this.#isFenced ? EXIT.fenced : code));
+  }
+
+  #exited(status: number): void {
+    if (this.#isDecided) return;
+    if (!this.#hasStarted) return this.#decide(status);
+    this.#keeper.release(this.#owner.id).catch(() => {});
+    setTimeout(() => {
+      if (this.#isFenced || this.#command.enclosure.state() !== 'occupied') return;
+      const message = 'The command has ended. The lock stays until the processes it left have too.';
+      this.#tell('waiting', { reason: 'ProcessesRemain', message });
+    }, LEFTOVERS_NOTICE_MS).unref();
+  }
+
+  #timedOut(): void {
+    this.#isOutOfTime = true;
+    if (this.#hasStarted || this.#isDecided) return;
+    // Even a timeout of 0 gets one whole try.
+    if (this.status?.phase === 'waiting') return this.#waiting(this.status);
+    setTimeout(() => {
+      if (this.#hasStarted) return;
+      const message = `The keeper gave no answer. See the logs in ${this.#options.runDirectory}.`;
+      this.#tell('not acquired', { reason: 'KeeperUnavailable', message });
+      this.#decide(EXIT.notAcquired);
+    }, FIRST_ANSWER_MS).unref();
+  }
+
+  #signalled(signal: NodeJS.Signals): void {
+    const isPastHelp = this.#isFenced && this.#command.hasExited;
+    if (!this.#hasStarted || this.#command.enclosure.state() !== 'occupied' || isPastHelp) {
+      // The keeper finishes by itself.
+      return this.#decide(this.#isFenced ? EXIT.fenced : statusOfSignal(signal));
+    }
+    this.#command.forward(signal);
+    // A frozen command cannot act on the signal, and must not be thawed to do so.
+    if (this.status?.phase === 'paused') this.#keeper.release(this.#owner.id).catch(() => {});
+  }
+
+  #lostKeeper(error: unknown): void {
+    if (this.#isDecided) return;
+    const why = { reason: 'KeeperUnavailable', message: messageOf(error) };
+    if (!this.#hasStarted) {
+      this.#tell('error', why);
+      return this.#decide(EXIT.cannotLock);
+    }
+    this.#fencing(why);
+    this.#command.enclosure.seal();
+    this.#command.enclosure.kill();
+    void this.#command.exited.then(() => this.#decide(EXIT.fenced));
+  }
+
+  #tell(event: string, { reason, message }: Notice): void {
+    const line = `${event}: ${message}`;
+    if (this.#said.has(line)) return;
+    this.#said.add(line);
+    if (this.#options.json) sayJson({ event, reason, message });
+    else say(line);
+  }
+}

@@ -1,0 +1,35 @@
+import { Command, CommanderError } from 'commander';
+import { InputError } from '../crds/input-error.ts';
+import { LockError } from '../locks/lock-error.ts';
+import { messageOf } from '../locks/system-error.ts';
+import manifest from '../package.json' with { type: 'json' };
+import { addBreakCommand } from './break.ts';
+import { EXIT, say } from './exit.ts';
+import { addHostCommands } from './host/commands.ts';
+
+function exitStatusOf(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
+  say(messageOf(error));
+  if (error instanceof InputError) return EXIT.usage;
+  return error instanceof LockError ? EXIT.cannotLock : EXIT.internal;
+}
+
+// A closed pipe or terminal must not end a process that is looking after a command.
+for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+
+const words = process.argv.slice(2);
+const split = words[0] === 'run' && words.includes('--') ? words.indexOf('--') : words.length;
+
+const program = new Command('disklock')
+  .description('One writer per shared volume.')
+  .version(manifest.version)
+  .showHelpAfterError('Add --help to see how it is used.')
+  .exitOverride();
+addHostCommands(program, words.slice(split + 1));
+addBreakCommand(program);
+
+try {
+  await program.parseAsync(words.slice(0, split), { from: 'user' });
+} catch (error) {
+  process.exitCode = exitStatusOf(error);
+}

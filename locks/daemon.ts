@@ -1,0 +1,84 @@
+import { appendFileSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { createServer, type Socket } from 'node:net';
+import { Lane } from './linux/lane.ts';
+import { allowDescriptorCopies } from './linux/processes.ts';
+import { becomeOnlyInstance } from './linux/single-instance.ts';
+import { type Daemon, RunDirectory } from './run-directory.ts';
+import type { Log } from './runtime.ts';
+
+const LOG_MAX_BYTES = 1024 * 1024;
+const IDLE_CHECK_MS = 250;
+/** Commands that follow each other can use the same daemons. */
+const IDLE_LIMIT_MS = 2_000;
+
+function fileLog(path: string): Log {
+  return (msg, fields) => {
+    try {
+      const size = statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+      if (size > LOG_MAX_BYTES) renameSync(path, `${path}.1`);
+      const line = JSON.stringify({ time: new Date().toISOString(), msg, ...fields });
+      appendFileSync(path, `${line}\n`, { mode: 0o600 });
+    } catch {
+      // A full or deleted run directory must not stop the guarding.
+    }
+  };
+}
+
+/** An ordinary exit waits for threads, which may be waiting on a hung mount. */
+function die(): void {
+  process.kill(process.pid, 'SIGKILL');
+}
+
+/** What the keeper's process and the watchdog's have in common. */
+export class DaemonProcess {
+  readonly directory: RunDirectory;
+  readonly version: string;
+  readonly log: Log;
+  readonly #name: Daemon;
+
+  /** Exits if the run directory has such a daemon already. */
+  constructor(name: Daemon) {
+    const [path, version] = process.argv.slice(2);
+    // The client says "go" once it has moved us to our own cgroup.
+    if (path === undefined || version === undefined || readFileSync(0, 'utf8') !== 'go') {
+      throw new Error(`The ${name} is started by the sidecar or by "disklock run", not by hand.`);
+    }
+    this.#name = name;
+    this.version = version;
+    this.directory = new RunDirectory(path);
+    if (!becomeOnlyInstance(this.directory.file(`${name}.lock`))) process.exit(0);
+    this.log = fileLog(this.directory.file(`${name}.log`));
+    process.on('uncaughtException', (error) => {
+      // The other daemon carries the locks until a new one of us adopts them.
+      this.log('crashed', { error: error.stack });
+      die();
+    });
+    // A service manager stops all of a unit at once. We must outlast those whom we guard.
+    for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {});
+    allowDescriptorCopies();
+    writeFileSync(this.directory.file(`${name}.pid`), `${process.pid}\n`);
+    this.log('started', { pid: process.pid, version });
+  }
+
+  /** Serves until there is no connection and `isIdle` for a while. */
+  serve(accept: (socket: Socket) => void, isIdle: () => boolean): void {
+    const path = this.directory.socket(this.#name);
+    let connections = 0;
+    let idleMs = 0;
+    rmSync(path, { force: true });
+    createServer((socket) => {
+      connections++;
+      idleMs = 0;
+      socket.once('close', () => connections--);
+      accept(socket);
+    }).listen(path);
+    setInterval(() => {
+      idleMs = connections === 0 && isIdle() && Lane.allIdle ? idleMs + IDLE_CHECK_MS : 0;
+      if (idleMs < IDLE_LIMIT_MS) return;
+      this.log('ended, having nothing to guard');
+      rmSync(path, { force: true });
+      rmSync(this.directory.file(`${this.#name}.pid`), { force: true });
+      die();
+    }, IDLE_CHECK_MS);
+  }
+}

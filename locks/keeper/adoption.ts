@@ -1,0 +1,39 @@
+import { messageOf } from '../system-error.ts';
+import { type GuardState, hasReached } from '../watchdog/protocol.ts';
+import type { KeeperPorts, WatchdogLink } from './ports.ts';
+import type { SavedLock, SavedOwner } from './saved.ts';
+import type { Beginning } from './tenure.ts';
+import type { Grant } from './wait.ts';
+
+/** The watchdog that a new keeper finds, and what it guards. */
+export type Survivor = Readonly<{ link: WatchdogLink; guards: readonly GuardState[] }>;
+
+const GUARDS_DIED = {
+  reason: 'GuardsDied',
+  message: 'The keeper and the watchdog both ended, so the locks count as lost. See their logs.',
+};
+
+/** Rebuilds an owner from its saved state and the watchdog's descriptors. What is missing is lost. */
+export function adopt(ports: KeeperPorts, saved: SavedOwner, survivor?: Survivor): Beginning {
+  const guard = survivor?.guards.find(({ ownerId }) => ownerId === saved.owner.id);
+  const regain = (lock: SavedLock): Grant[] => {
+    const { resource } = lock;
+    const guarded = guard?.locks.find(({ name }) => name === resource.name);
+    if (!survivor || !guarded?.descriptors) return [];
+    try {
+      const { target, files } = survivor.link.copy(lock, guarded.descriptors);
+      const adoption = { saved: lock.hold, files, provenAtMs: guarded.provenAtMs };
+      return [{ resource, target, hold: ports.drivers[resource.driver].adopt(target, adoption) }];
+    } catch (error) {
+      ports.runtime.log('cannot adopt', { lock: resource.name, error: messageOf(error) });
+      return [];
+    }
+  };
+  const real = saved.locks.filter(({ opened }) => opened !== undefined);
+  const grants = real.flatMap(regain);
+  const hasEnded = saved.ending && ports.enclosure(saved.owner.enclosure).state() !== 'occupied';
+  const isLost = saved.granted && grants.length < real.length && !hasEnded;
+  const underway = guard && hasReached(guard.stage, 'terminating') ? guard.why : undefined;
+  const fencedFor = saved.fencedFor ?? underway ?? (isLost ? GUARDS_DIED : undefined);
+  return { locks: saved.locks, grants, granted: saved.granted, ending: saved.ending, fencedFor };
+}

@@ -1,0 +1,91 @@
+import type { Notice } from '../terms.ts';
+import type { Answer, Stage, StageReport } from '../watchdog/protocol.ts';
+import type { HeldLock } from './held-lock.ts';
+import type { WatchdogLink } from './ports.ts';
+import type { OwnerSpec } from './protocol.ts';
+
+/** Keeps whichever watchdog is running told about one owner's locks. */
+export class GuardLine {
+  /** As last heard. */
+  stage: Stage = 'healthy';
+  why: Notice | undefined;
+  /** The present watchdog has answered for every lock. */
+  isArmed = false;
+  readonly #owner: OwnerSpec;
+  readonly #locks: Set<HeldLock>;
+  readonly #changed: () => void;
+  #link: WatchdogLink | undefined;
+  #fencedFor: Notice | undefined;
+
+  constructor(owner: OwnerSpec, locks: readonly HeldLock[], changed: () => void) {
+    this.#owner = owner;
+    this.#locks = new Set(locks);
+    this.#changed = changed;
+  }
+
+  /** Those that a watchdog should be guarding. */
+  get locks(): ReadonlySet<HeldLock> {
+    return this.#locks;
+  }
+
+  /** Undefined when the watchdog has died. */
+  connect(link: WatchdogLink | undefined): void {
+    this.#link = link;
+    this.isArmed = this.#locks.size === 0;
+    if (!link || this.#locks.size === 0) return;
+    const { id: ownerId, enclosure, fencing } = this.#owner;
+    const reports = [...this.#locks].map((lock) => lock.report(true));
+    const answer = link.arm({
+      ownerId,
+      enclosure,
+      fencing,
+      locks: reports.map(({ lock }) => lock),
+    });
+    if (this.#fencedFor) link.fence(ownerId, this.#fencedFor);
+    void this.#await(link, answer, reports);
+  }
+
+  renewed(lock: HeldLock): void {
+    const link = this.#link;
+    if (!link || !this.#locks.has(lock)) return;
+    const report = lock.report(false);
+    void this.#await(link, link.renewed(this.#owner.id, report.lock), [report]);
+  }
+
+  /** From now on, a new watchdog is told to go straight to the kill. */
+  rememberFence(why: Notice): void {
+    this.#fencedFor ??= why;
+  }
+
+  fence(why: Notice): void {
+    this.rememberFence(why);
+    this.#link?.fence(this.#owner.id, why);
+  }
+
+  disarm(lock: HeldLock): void {
+    if (this.#locks.delete(lock)) this.#link?.disarm(this.#owner.id, lock.name);
+    if (this.#locks.size === 0) this.isArmed = true;
+  }
+
+  hear({ stage, why }: StageReport): void {
+    this.stage = stage;
+    this.why = why;
+    this.#changed();
+  }
+
+  async #await(
+    link: WatchdogLink,
+    pending: Promise<Answer>,
+    reports: readonly ReturnType<HeldLock['report']>[],
+  ): Promise<void> {
+    const answer = await pending.catch(() => undefined);
+    if (!answer || link !== this.#link) return;
+    for (const report of reports) {
+      const found = answer.coverage.find(({ name }) => name === report.lock.name);
+      if (found)
+        report.answered({ ready: found.ready, reason: found.reason, message: found.message });
+    }
+    this.isArmed = true;
+    this.hear(answer);
+  }
+}

@@ -1,0 +1,172 @@
+import { Alarm, type Runtime } from '../runtime.ts';
+import { messageOf } from '../system-error.ts';
+import type { Coverage, Notice } from '../terms.ts';
+import { afterMs, dueAtMs } from '../timing.ts';
+import type { Deadline } from '../watchdog/ladder.ts';
+import type { GuardedLock, RenewalReport } from '../watchdog/protocol.ts';
+import type { Grant } from './wait.ts';
+
+/** After this many times `failoverAfter`, a record that cannot be written is left unreleased. */
+const RELEASE_PATIENCE = 10;
+
+export interface LockEvents {
+  /** There is something new to tell the watchdog. */
+  renewed(lock: HeldLock): void;
+  lost(why: Notice): void;
+  /** While true, no new call may go to the storage. */
+  isCuttingOff(): boolean;
+}
+
+/** Renews one real lock, and in the end flushes its volume and releases it. */
+export class HeldLock {
+  readonly grant: Grant;
+  /** The last proof that a watchdog has confirmed. */
+  guardedAtMs: number;
+  coverage: Coverage | undefined;
+  lastError: string | undefined;
+  readonly #runtime: Runtime;
+  readonly #events: LockEvents;
+  readonly #alarm: Alarm;
+  /** The disk may say "covered": the last completed write did, or a later one that may land. */
+  #mayShowCovered = true;
+  /** The watchdog is bound to cover pending writes, so the next renewal may say so. */
+  #mayRecordCovered = false;
+  #reports = 0;
+  #sentDescriptors = '';
+  #isRenewing = true;
+  #renewals: Promise<void> | undefined;
+
+  constructor(runtime: Runtime, grant: Grant, events: LockEvents) {
+    this.grant = grant;
+    this.guardedAtMs = this.#provenAtMs;
+    this.#runtime = runtime;
+    this.#events = events;
+    this.#alarm = new Alarm(runtime);
+  }
+
+  get name(): string {
+    return this.grant.resource.name;
+  }
+
+  get deadline(): Deadline {
+    const { name, failoverAfterMs, onLoss } = this.grant.resource;
+    return { name, failoverAfterMs, onLoss, provenAtMs: this.guardedAtMs };
+  }
+
+  /** The watchdog guards it, and the disk promises no more than the watchdog will do. */
+  get isSettled(): boolean {
+    return this.coverage !== undefined && (this.coverage.ready || !this.#mayShowCovered);
+  }
+
+  get #provenAtMs(): number {
+    return this.grant.hold.provenAtMs ?? -Infinity;
+  }
+
+  /** What to tell a watchdog, and what to do with its answer. `isFirst` if it may know nothing. */
+  report(isFirst: boolean): { lock: GuardedLock; answered(coverage: Coverage): void } {
+    const { target, hold, resource } = this.grant;
+    const descriptors = {
+      volume: target.volume.descriptor,
+      files: hold.files.map(({ descriptor }) => descriptor),
+    };
+    const isNews = isFirst || this.#sentDescriptors !== descriptors.files.join();
+    this.#sentDescriptors = descriptors.files.join();
+    // Saying that the disk shows no promise frees the watchdog from its last answer.
+    if (!this.#mayShowCovered) this.#mayRecordCovered = false;
+    const renewal: RenewalReport = {
+      name: this.name,
+      provenAtMs: this.#provenAtMs,
+      recordedCovered: this.#mayShowCovered,
+      descriptors: isNews ? descriptors : undefined,
+    };
+    const { failoverAfterMs, onLoss } = resource;
+    const number = ++this.#reports;
+    return {
+      lock: { ...renewal, failoverAfterMs, onLoss, storage: target.volume.storage },
+      answered: (coverage) => {
+        this.guardedAtMs = Math.max(this.guardedAtMs, renewal.provenAtMs);
+        if (number !== this.#reports) return;
+        this.coverage = coverage;
+        this.#mayRecordCovered = coverage.ready;
+        if (coverage.ready !== this.#mayShowCovered) this.#alarm.ring();
+      },
+    };
+  }
+
+  start(): void {
+    this.#renewals ??= this.#renewUntilStopped();
+  }
+
+  /** Renewals go on meanwhile, so a slow flush keeps successors out. */
+  async flush(): Promise<void> {
+    for (;;) {
+      await this.#outlastCutOff();
+      try {
+        await this.grant.target.volume.flush();
+        if (!this.#events.isCuttingOff()) return;
+      } catch (error) {
+        await this.#failed('flush', error);
+      }
+    }
+  }
+
+  async release(): Promise<void> {
+    const { hold, resource } = this.grant;
+    this.#isRenewing = false;
+    this.#alarm.ring();
+    await this.#renewals;
+    const giveUpAtMs = this.#runtime.nowMs() + RELEASE_PATIENCE * resource.failoverAfterMs;
+    do {
+      await this.#outlastCutOff();
+      try {
+        return await hold.release();
+      } catch (error) {
+        await this.#failed('release', error);
+      }
+    } while (this.#runtime.nowMs() < giveUpAtMs);
+  }
+
+  async close(): Promise<void> {
+    await this.grant.hold.close();
+    await this.grant.target.volume.close();
+  }
+
+  async #renewUntilStopped(): Promise<void> {
+    const { hold, resource } = this.grant;
+    for (;;) {
+      const proof = { provenAtMs: this.#provenAtMs, failoverAfterMs: resource.failoverAfterMs };
+      await this.#alarm.wait(dueAtMs('renew', proof) - this.#runtime.nowMs());
+      await this.#outlastCutOff();
+      if (!this.#isRenewing) return;
+      // Before the first answer the disk stays as it is, which the watchdog was told.
+      const covered = this.coverage ? this.#mayRecordCovered : this.#mayShowCovered;
+      this.#mayShowCovered ||= covered;
+      try {
+        const renewal = await hold.renew(covered);
+        if (renewal.kind !== 'renewed') this.#events.lost(renewal.why);
+        if (renewal.kind === 'lost') return;
+        this.#mayShowCovered = covered;
+        this.lastError = undefined;
+        if (this.#isRenewing) this.#events.renewed(this);
+      } catch (error) {
+        await this.#failed('renewal', error);
+      }
+    }
+  }
+
+  async #failed(what: string, error: unknown): Promise<void> {
+    const text = messageOf(error);
+    if (text !== this.lastError)
+      this.#runtime.log('storage failed', { lock: this.name, what, text });
+    this.lastError = text;
+    await this.#pause();
+  }
+
+  async #outlastCutOff(): Promise<void> {
+    while (this.#events.isCuttingOff()) await this.#pause();
+  }
+
+  #pause(): Promise<void> {
+    return this.#runtime.sleep(afterMs('retry', this.grant.resource.failoverAfterMs));
+  }
+}

@@ -1,0 +1,58 @@
+import { DaemonProcess } from '../daemon.ts';
+import { allDrivers } from '../drivers/registry.ts';
+import { openEnclosure } from '../linux/enclosure.ts';
+import { findVolume, openTarget } from '../linux/open-target.ts';
+import { linuxRuntime } from '../linux/runtime.ts';
+import { afterMs, FAILOVER_AFTER_DEFAULT_MS } from '../timing.ts';
+import { Keeper } from './keeper.ts';
+import { Clients } from './process/clients.ts';
+import { FileStore } from './process/store.ts';
+import { type Attached, attachWatchdog } from './process/watchdog-link.ts';
+
+const REATTACH_MS = 20;
+
+const daemon = new DaemonProcess('keeper');
+const runtime = linuxRuntime(daemon.log);
+const store = new FileStore(daemon.directory.file('owners'), daemon.log);
+const clients = new Clients();
+const saved = store.loadAll();
+let keeper: Keeper | undefined;
+
+// A watchdog that is stuck will fence nobody, so give up on it while there is time to do that.
+const times = saved.flatMap(({ locks }) => locks.map(({ resource }) => resource.failoverAfterMs));
+const patienceMs = afterMs('warn', Math.min(FAILOVER_AFTER_DEFAULT_MS, ...times));
+const attach = (): Promise<Attached | undefined> =>
+  attachWatchdog(daemon.directory.socket('watchdog'), patienceMs, (it) => keeper?.hearWatchdog(it));
+
+let watchdog = await attach();
+const ports = {
+  runtime,
+  drivers: allDrivers(runtime),
+  store,
+  openTarget,
+  findVolume,
+  enclosure: openEnclosure,
+  publish: clients.publish.bind(clients),
+};
+const running = new Keeper(ports, saved, watchdog);
+keeper = running;
+
+const hello = (): unknown => ({
+  pid: process.pid,
+  version: daemon.version,
+  guardedBy: running.isFullyGuarded ? watchdog?.pid : undefined,
+});
+daemon.serve(
+  (socket) => clients.accept(socket, running, hello),
+  () => running.owners.size === 0,
+);
+
+for (;;) {
+  if (watchdog) {
+    await watchdog.closed;
+    running.connectWatchdog(undefined);
+  }
+  await runtime.sleep(REATTACH_MS);
+  watchdog = await attach();
+  if (watchdog) running.connectWatchdog(watchdog.link);
+}

@@ -1,0 +1,38 @@
+import type { DiskFile, Volume } from '../disk.ts';
+import type { Target } from '../drivers/driver.ts';
+import type { Drivers } from '../drivers/registry.ts';
+import type { Enclosure, EnclosureSpec } from '../enclosure.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Storage } from '../storage/classify.ts';
+import type { Notice } from '../terms.ts';
+import type { Answer, Descriptors, GuardSpec, RenewalReport } from '../watchdog/protocol.ts';
+import type { Location, OwnerStatus } from './protocol.ts';
+import type { SavedLock, SavedOwner } from './saved.ts';
+
+/** One connection to one watchdog. Requests arrive in order; those that are cut short reject. */
+export interface WatchdogLink {
+  arm(guard: GuardSpec): Promise<Answer>;
+  renewed(ownerId: string, renewal: RenewalReport): Promise<Answer>;
+  fence(ownerId: string, why: Notice): void;
+  disarm(ownerId: string, name?: string): void;
+  /** Takes over the watchdog's copies. Throws if they cannot be had. */
+  copy(lock: SavedLock, descriptors: Descriptors): { target: Target; files: DiskFile[] };
+}
+
+/** Outlives the keeper, but not the boot. */
+export interface OwnerStore {
+  /** Throws if it could not. */
+  save(owner: SavedOwner): void;
+  remove(ownerId: string): void;
+}
+
+export type KeeperPorts = Readonly<{
+  runtime: Runtime;
+  drivers: Drivers;
+  store: OwnerStore;
+  openTarget(location: Location): Promise<Target>;
+  /** Any directory of that file system, to flush it. Undefined if it is no longer mounted. */
+  findVolume(storage: Storage): Promise<Volume | undefined>;
+  enclosure(spec: EnclosureSpec): Enclosure;
+  publish(status: OwnerStatus): void;
+}>;

@@ -1,0 +1,74 @@
+import type { Socket } from 'node:net';
+import { answerRequests, sendEvent } from '../../ipc/answerer.ts';
+import type { Keeper } from '../keeper.ts';
+import type { Owner } from '../owner.ts';
+import { keeperRequestSchema, type OwnerStatus, type ParsedKeeperRequest } from '../protocol.ts';
+
+type Client = {
+  readonly socket: Socket;
+  /** Their waits end with the connection, as nobody would be left to let them in. */
+  readonly registered: Map<string, Owner>;
+  follows?: { ownerId: string | undefined };
+};
+
+/** The keeper's side of its socket. */
+export class Clients {
+  readonly #clients = new Set<Client>();
+
+  publish(status: OwnerStatus): void {
+    for (const { socket, follows, registered } of this.#clients) {
+      if (status.phase === 'released') registered.delete(status.id);
+      if (follows && (follows.ownerId ?? status.id) === status.id) sendEvent(socket, status);
+    }
+  }
+
+  accept(socket: Socket, keeper: Keeper, hello: () => unknown): void {
+    const client: Client = { socket, registered: new Map() };
+    this.#clients.add(client);
+    socket.once('close', () => {
+      this.#clients.delete(client);
+      for (const [id, owner] of client.registered) {
+        const isWanted = this.#clients.values().some(({ registered }) => registered.has(id));
+        if (!isWanted) owner.withdraw();
+      }
+    });
+    answerRequests(socket, keeperRequestSchema, (request) =>
+      request.op === 'hello' ? hello() : handle(request, keeper, client),
+    );
+  }
+}
+
+function handle(request: ParsedKeeperRequest, keeper: Keeper, client: Client): unknown {
+  const known = (ownerId: string): Owner => {
+    const owner = keeper.owners.get(ownerId);
+    if (!owner) throw new Error(`The owner ${ownerId} is not registered.`);
+    return owner;
+  };
+  switch (request.op) {
+    case 'hello':
+      return undefined;
+    case 'register':
+      return void client.registered.set(request.owner.id, keeper.register(request.owner));
+    case 'addResource':
+      return known(request.ownerId).addResource(request.resource);
+    case 'acquire':
+      return known(request.ownerId).acquire();
+    case 'release':
+      return keeper.owners.get(request.ownerId)?.release();
+    case 'withdraw':
+      return keeper.owners.get(request.ownerId)?.withdraw();
+    case 'fence':
+      return known(request.ownerId).fence(request.why);
+    case 'break':
+      return keeper.owners.get(request.ownerId)?.break(request.name, request.token);
+    case 'stoppedHosts':
+      return void (keeper.stoppedHosts = request.hosts);
+    case 'inquire': {
+      const { ownerId } = request;
+      client.follows = { ownerId };
+      const owners =
+        ownerId === undefined ? [...keeper.owners.values()] : [keeper.owners.get(ownerId)];
+      return owners.flatMap((owner) => owner?.status ?? []);
+    }
+  }
+}

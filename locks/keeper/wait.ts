@@ -1,0 +1,191 @@
+import type { Contender, Hold, LockRequest, Obstacle, Target } from '../drivers/driver.ts';
+import { explain, LockError } from '../lock-error.ts';
+import type { Boot, Holder, Identity, Notice } from '../terms.ts';
+import { dueAtMs } from '../timing.ts';
+import type { KeeperPorts } from './ports.ts';
+import { describeLocation, type ResourceSpec } from './protocol.ts';
+
+const POLL_MS = 40;
+const TROUBLE_RETRY_MS = 1_000;
+const SLOW_MS = 5_000;
+
+export type Grant = Readonly<{ resource: ResourceSpec; target: Target; hold: Hold }>;
+
+/** Why an owner is still waiting. `heldBy` goes by the names of its resources. */
+export type Hindrance = Notice &
+  Readonly<{ stalled: boolean; heldBy: ReadonlyMap<string, readonly Holder[]> }>;
+
+export type Waiter = Readonly<{
+  identity: Identity;
+  resources: readonly ResourceSpec[];
+  /** Tokens to void on the disk, by resource. The wait removes those that it has written. */
+  breaks: Map<string, number>;
+  hasStopped(boot: Boot): boolean;
+  /** A grant that no watchdog can guard would only be given back. */
+  canBeGuarded(): boolean;
+  report(hindrance: Hindrance): void;
+}>;
+
+type Opened = { target: Target; contender?: Contender };
+type Round = { grants: Grant[] } | { obstacles: Map<string, Obstacle> };
+
+/** For a grant under which no process was let in. */
+export async function giveBack({ hold, target }: Pick<Grant, 'hold' | 'target'>): Promise<void> {
+  await hold.release().catch(() => {});
+  await hold.close();
+  await target.volume.close();
+}
+
+/** Takes all of an owner's locks or none. Between attempts it holds nothing, so none can deadlock. */
+export class Wait {
+  readonly #ports: KeeperPorts;
+  readonly #waiter: Waiter;
+  /** Waiters that try in one order do not keep taking one lock each. */
+  readonly #resources: readonly ResourceSpec[];
+  readonly #opened = new Map<ResourceSpec, Opened>();
+
+  constructor(ports: KeeperPorts, waiter: Waiter) {
+    this.#ports = ports;
+    this.#waiter = waiter;
+    this.#resources = waiter.resources.toSorted((one, other) => (one.name < other.name ? -1 : 1));
+  }
+
+  /** Undefined once `signal` aborts. That ends no system call: a late grant is given back. */
+  async run(signal: AbortSignal): Promise<Grant[] | undefined> {
+    const { runtime } = this.#ports;
+    try {
+      while (!signal.aborted) {
+        let pauseMs = POLL_MS;
+        try {
+          const round = await this.#noticingSlowness(this.#round(signal));
+          if ('grants' in round && !signal.aborted) return round.grants;
+          if ('grants' in round) await Promise.all(round.grants.map(giveBack));
+          else this.#reportObstacles(round.obstacles);
+        } catch (error) {
+          const { reason, message, stalled } = explain(error, 'the volume');
+          this.#waiter.report({ reason, message, stalled, heldBy: new Map() });
+          pauseMs = TROUBLE_RETRY_MS;
+        }
+        await runtime.sleep(pauseMs * (0.5 + runtime.random()), signal);
+      }
+      return undefined;
+    } finally {
+      await Promise.all(this.#resources.map((resource) => this.#close(resource)));
+    }
+  }
+
+  async #round(signal: AbortSignal): Promise<Round> {
+    const obstacles = new Map<string, Obstacle>();
+    for (const resource of this.#resources) {
+      const obstacle = await this.#using(resource, (contender) => contender.probe());
+      if (obstacle) obstacles.set(resource.name, obstacle);
+    }
+    if (obstacles.size > 0 || signal.aborted || !this.#waiter.canBeGuarded()) return { obstacles };
+
+    const grants: Grant[] = [];
+    try {
+      for (const resource of this.#resources) {
+        const obstacle = await this.#take(resource, grants);
+        if (obstacle) return { obstacles: obstacles.set(resource.name, obstacle) };
+      }
+      const areFresh = await Promise.all(grants.map((grant) => this.#freshen(grant)));
+      return areFresh.every(Boolean) ? { grants: grants.splice(0) } : { obstacles };
+    } finally {
+      await Promise.all(grants.map(giveBack));
+    }
+  }
+
+  #take(resource: ResourceSpec, grants: Grant[]): Promise<Obstacle | undefined> {
+    return this.#using(resource, async (contender, target) => {
+      const attempt = await contender.tryAcquire();
+      if (attempt.kind === 'granted') {
+        this.#opened.delete(resource);
+        grants.push({ resource, target, hold: attempt.hold });
+        return undefined;
+      }
+      const obstacle = (await contender.probe()) ?? attempt.obstacle;
+      const own = grants.find(({ hold }) =>
+        obstacle.heldBy.some(({ token, since }) => token === hold.token && since === hold.since),
+      );
+      if (!own) return obstacle;
+      throw new LockError('LockedTwice', {
+        problem: `The locks ${own.resource.name} and ${resource.name} guard the same data.`,
+        remedy: 'Ask for only one of them.',
+      });
+    });
+  }
+
+  /** Taking the later locks has used up some of the time of the earlier ones. */
+  async #freshen({ hold, resource: { failoverAfterMs } }: Grant): Promise<boolean> {
+    const { provenAtMs = Infinity } = hold;
+    const isDue = this.#ports.runtime.nowMs() >= dueAtMs('renew', { provenAtMs, failoverAfterMs });
+    return !isDue || (await hold.renew(true)).kind === 'renewed';
+  }
+
+  async #using<T>(
+    resource: ResourceSpec,
+    use: (contender: Contender, target: Target) => Promise<T>,
+  ): Promise<T> {
+    const driver = this.#ports.drivers[resource.driver];
+    const { breaks } = this.#waiter;
+    try {
+      const opened = this.#opened.get(resource) ?? {
+        target: await this.#ports.openTarget(resource.location),
+      };
+      this.#opened.set(resource, opened);
+      opened.contender ??= await driver.contend(opened.target, this.#request(resource));
+      const token = breaks.get(resource.name);
+      if (token !== undefined && resource.mode !== 'readonly') {
+        await driver.revoke(opened.target, token);
+        if (breaks.get(resource.name) === token) breaks.delete(resource.name);
+      }
+      return await use(opened.contender, opened.target);
+    } catch (error) {
+      await this.#close(resource);
+      throw explain(error, describeLocation(resource.location));
+    }
+  }
+
+  #request({ mode, failoverAfterMs, takeover, trustedFilesystems }: ResourceSpec): LockRequest {
+    const { identity } = this.#waiter;
+    const hasStopped = (boot: Boot): boolean => this.#waiter.hasStopped(boot);
+    return { identity, mode, failoverAfterMs, takeover, trustedFilesystems, hasStopped };
+  }
+
+  async #close(resource: ResourceSpec): Promise<void> {
+    const opened = this.#opened.get(resource);
+    this.#opened.delete(resource);
+    await opened?.contender?.close();
+    await opened?.target.volume.close();
+  }
+
+  #reportObstacles(obstacles: ReadonlyMap<string, Obstacle>): void {
+    const lasting = [...obstacles].filter(([, { passing }]) => !passing);
+    const [[, first] = []] = lasting;
+    if (!first) return;
+    const isOnly = this.#resources.length === 1;
+    const messages = lasting.map(([name, { message }]) =>
+      isOnly ? message : `${name}: ${message}`,
+    );
+    this.#waiter.report({
+      reason: first.reason,
+      message: messages.join(' '),
+      stalled: false,
+      heldBy: new Map(lasting.map(([name, { heldBy }]) => [name, heldBy])),
+    });
+  }
+
+  async #noticingSlowness<T>(round: Promise<T>): Promise<T> {
+    const done = new AbortController();
+    void this.#ports.runtime.sleep(SLOW_MS, done.signal).then(() => {
+      if (done.signal.aborted) return;
+      const message = 'The storage does not answer. Check the mount and its server.';
+      this.#waiter.report({ reason: 'StorageStalled', message, stalled: false, heldBy: new Map() });
+    });
+    try {
+      return await round;
+    } finally {
+      done.abort('done');
+    }
+  }
+}

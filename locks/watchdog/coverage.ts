@@ -1,0 +1,43 @@
+import type { Storage } from '../storage/classify.ts';
+import type { Coverage, OnLoss } from '../terms.ts';
+
+/** What the watchdog has at hand to stop one lock's pending writes. */
+export type Means = Readonly<{
+  onLoss: OnLoss;
+  storage: Storage;
+  canReset: boolean;
+  /** Why there can be no cut-off, if there cannot. */
+  cutOffUnavailable: string | undefined;
+  /** Those who would lose data in a cut-off, and whom the policy protects. */
+  bystanders: readonly string[];
+}>;
+
+const RESET = 'turn on fencing.resetNode';
+
+export function coverageOf(means: Means): Coverage {
+  const { onLoss, storage, canReset, cutOffUnavailable, bystanders } = means;
+  const ready = (reason: string, message: string): Coverage => ({ ready: true, reason, message });
+  const not = (reason: string, message: string): Coverage => ({ ready: false, reason, message });
+  if (onLoss === 'Pause') {
+    const cause = 'A paused holder may still have writes pending, so none takes over by itself.';
+    return not('PauseKeepsWrites', `${cause} Set onLoss to Kill for failover.`);
+  }
+  if (storage.pendingWrites === 'end-with-lock') {
+    return ready('WritesEndWithLock', `On ${storage.type}, no write outlives the holder's lock.`);
+  }
+  if (canReset) return ready('NodeReset', 'The node resets if the holder is not proven quiet.');
+  const risk = `On ${storage.type}, a killed holder's writes can land after its successor's`;
+  if (storage.pendingWrites === 'unknown') {
+    return not('PendingWritesUncovered', `${risk}. For failover, ${RESET}.`);
+  }
+  if (cutOffUnavailable !== undefined) {
+    const cause = `${risk}, and they cannot be cut off: ${cutOffUnavailable}`;
+    return not('CutOffUnavailable', `${cause}. For failover, mend that or ${RESET}.`);
+  }
+  if (bystanders.length > 0) {
+    const cause = `${risk}, and a cut-off would lose data of ${bystanders.slice(0, 3).join(', ')}`;
+    const remedy = `mount with nosharecache, set fencing.cutOff to Always, or ${RESET}`;
+    return not('MountIsShared', `${cause}. For failover, ${remedy}.`);
+  }
+  return ready('CutOff', 'Pending writes are cut off if they cannot be flushed in time.');
+}

@@ -1,0 +1,93 @@
+import type { Notice } from '../terms.ts';
+import { dueAtMs } from '../timing.ts';
+import { demandOf, nextChangeAtMs } from './ladder.ts';
+import { type GuardedLock, hasReached, type Stage, type StageReport } from './protocol.ts';
+import { type Surroundings, WatchedLock } from './watched-lock.ts';
+
+const FENCING_STEP_MS = 20;
+
+/** Walks one owner up the ladder. Nothing here waits: whatever can hang runs beside it. */
+export class Guard {
+  readonly locks = new Map<string, WatchedLock>();
+  readonly #ownerId: string;
+  readonly #around: Surroundings;
+  #stage: Stage = 'healthy';
+  #why: Notice | undefined;
+  /** Set with SIGTERM. A renewal that comes later does not move it: the owner is half stopped. */
+  #killAtMs = Infinity;
+
+  constructor(ownerId: string, around: Surroundings) {
+    this.#ownerId = ownerId;
+    this.#around = around;
+  }
+
+  get report(): StageReport {
+    return { ownerId: this.#ownerId, stage: this.#stage, why: this.#why };
+  }
+
+  get resetDevice(): string | undefined {
+    return this.#around.canReset ? this.#around.fencing.watchdogDevice : undefined;
+  }
+
+  watch(spec: GuardedLock, keeperPid: number): WatchedLock {
+    const known = this.locks.get(spec.name);
+    known?.note(spec, keeperPid);
+    const lock = known ?? new WatchedLock(spec, keeperPid, this.#around);
+    this.locks.set(spec.name, lock);
+    return lock;
+  }
+
+  fence(why: Notice): void {
+    if (!hasReached(this.#stage, 'terminating')) this.#why = why;
+    if (!hasReached(this.#stage, 'killing')) this.#stage = 'killing';
+  }
+
+  /** Thaws whoever froze the owner: this watchdog, an earlier one, or the keeper. */
+  resumeIfProven(nowMs: number): void {
+    const mayPause = this.locks.values().some(({ onLoss }) => onLoss === 'Pause');
+    if (!mayPause || hasReached(this.#stage, 'terminating')) return;
+    if (hasReached(demandOf(this.locks.values(), nowMs).stage, 'paused')) return;
+    this.#around.enclosure.thaw();
+  }
+
+  /** Does what is due, and says when to be called again. */
+  step(nowMs: number): number {
+    if (!hasReached(this.#stage, 'terminating')) this.#climb(nowMs);
+    if (this.#stage === 'terminating' && this.#isTimeToKill(nowMs)) this.#stage = 'killing';
+    if (hasReached(this.#stage, 'killing')) this.#kill(nowMs);
+    const isBusy = hasReached(this.#stage, 'terminating') && this.#stage !== 'quiet';
+    return isBusy ? nowMs + FENCING_STEP_MS : nextChangeAtMs(this.locks.values(), nowMs);
+  }
+
+  #climb(nowMs: number): void {
+    const { enclosure } = this.#around;
+    const { stage, why } = demandOf(this.locks.values(), nowMs);
+    this.#stage = stage;
+    this.#why = why;
+    // Each step freezes again, for the sake of processes that were moved in since.
+    if (stage === 'paused' && !enclosure.freeze()) this.#stage = 'killing';
+    if (stage !== 'terminating') return;
+    const fatal = [...this.locks.values()].filter(({ onLoss }) => onLoss === 'Kill');
+    this.#killAtMs = Math.min(...fatal.map((lock) => dueAtMs('kill', lock)));
+    enclosure.terminate();
+  }
+
+  #isTimeToKill(nowMs: number): boolean {
+    // A lock that asked for a pause gives no time for a clean stop.
+    const isUnproven = this.locks.values().some((lock) => nowMs >= dueAtMs('kill', lock));
+    return isUnproven || nowMs >= this.#killAtMs || this.#around.enclosure.state() !== 'occupied';
+  }
+
+  #kill(nowMs: number): void {
+    const { enclosure } = this.#around;
+    enclosure.seal();
+    const isEmpty = enclosure.state() !== 'occupied';
+    if (!isEmpty) enclosure.kill();
+    const locks = [...this.locks.values()];
+    for (const lock of locks) lock.silence(nowMs, isEmpty);
+    if (locks.some(({ isCutting }) => isCutting)) this.#stage = 'cutting';
+    else this.#stage = isEmpty && locks.every(({ isQuiet }) => isQuiet) ? 'quiet' : 'killing';
+    if (!isEmpty) return;
+    for (const lock of locks) if (lock.isQuiet) lock.unlockIfAbandoned(nowMs);
+  }
+}

@@ -1,0 +1,61 @@
+import type { Socket } from 'node:net';
+import { createCutOff } from '../cutoff/cut-off.ts';
+import { openNodeReset } from '../cutoff/node-reset.ts';
+import { DaemonProcess } from '../daemon.ts';
+import { answerRequests, sendEvent } from '../ipc/answerer.ts';
+import { openEnclosure } from '../linux/enclosure.ts';
+import { peerPid } from '../linux/processes.ts';
+import { linuxRuntime } from '../linux/runtime.ts';
+import { descriptorCopier } from './process/copies.ts';
+import { type WatchdogRequest, watchdogRequestSchema } from './protocol.ts';
+import { Watchdog } from './watchdog.ts';
+
+const daemon = new DaemonProcess('watchdog');
+const { path } = daemon.directory;
+const runtime = linuxRuntime(daemon.log);
+/** Clients listen too, so that they learn of a fence even while the keeper is stopped. */
+const listeners = new Set<Socket>();
+
+const watchdog = new Watchdog(
+  {
+    runtime,
+    enclosure: openEnclosure,
+    copy: descriptorCopier(daemon.log),
+    // The sidecar reaches its node through pid 1; a host command is on the node itself.
+    cutOff: createCutOff({
+      node: path.startsWith('/proc/1/root/') ? 1 : 'self',
+      name: path,
+      runtime,
+    }),
+    openNodeReset: (device) => openNodeReset(device, runtime),
+  },
+  (report) => listeners.forEach((socket) => sendEvent(socket, report)),
+);
+
+function handle(request: WatchdogRequest, pid: number): unknown {
+  switch (request.op) {
+    case 'hello':
+      return { pid: process.pid, version: daemon.version };
+    case 'list':
+      return { pid: process.pid, guards: watchdog.list() };
+    case 'arm':
+      return watchdog.arm(request.guard, pid);
+    case 'renewed':
+      return watchdog.renewed(request.ownerId, request.renewal, pid);
+    case 'fence':
+      return watchdog.fence(request.ownerId, request.why);
+    case 'disarm':
+      return watchdog.disarm(request.ownerId, request.name);
+  }
+}
+
+daemon.serve(
+  (socket) => {
+    const pid = peerPid(socket);
+    listeners.add(socket);
+    socket.once('close', () => listeners.delete(socket));
+    answerRequests(socket, watchdogRequestSchema, (request) => handle(request, pid));
+  },
+  () => watchdog.isIdle,
+);
+await watchdog.run();

@@ -1,0 +1,155 @@
+import { Alarm } from '../runtime.ts';
+import { messageOf } from '../system-error.ts';
+import type { Notice } from '../terms.ts';
+import { Guard } from './guard.ts';
+import type { NodeReset, WatchdogPorts } from './ports.ts';
+import type {
+  Answer,
+  Fencing,
+  GuardSpec,
+  GuardState,
+  RenewalReport,
+  Stage,
+  StageReport,
+} from './protocol.ts';
+
+/** Timers stand still while the host sleeps, so look at the clock at least this often. */
+const STEP_MAX_MS = 500;
+
+/** Fences each owner whose deadline passes. It needs nothing from the keeper to do so. */
+export class Watchdog {
+  readonly #ports: WatchdogPorts;
+  readonly #tell: (report: StageReport) => void;
+  readonly #alarm: Alarm;
+  readonly #guards = new Map<string, Guard>();
+  readonly #told = new WeakMap<Guard, Stage>();
+  readonly #resets = new Map<string, NodeReset>();
+  #nextStepAtMs = Infinity;
+
+  constructor(ports: WatchdogPorts, tell: (report: StageReport) => void) {
+    this.#ports = ports;
+    this.#tell = tell;
+    this.#alarm = new Alarm(ports.runtime);
+  }
+
+  /** True if ending now would leave nothing unguarded. */
+  get isIdle(): boolean {
+    const locks = this.#guards.values().flatMap((guard) => guard.locks.values());
+    return locks.every(({ isUnlocked }) => isUnlocked);
+  }
+
+  async run(): Promise<never> {
+    const { runtime } = this.#ports;
+    for (;;) {
+      this.#nextStepAtMs = runtime.nowMs() + STEP_MAX_MS;
+      for (const guard of this.#guards.values()) this.#step(guard);
+      this.#tendResets();
+      await this.#alarm.wait(this.#nextStepAtMs - runtime.nowMs());
+    }
+  }
+
+  list(): GuardState[] {
+    return [...this.#guards.values()].map((guard) => ({
+      ...guard.report,
+      locks: [...guard.locks.values()].map(({ report }) => report),
+    }));
+  }
+
+  /** For an owner that is guarded already, this renews its locks and adds new ones. */
+  async arm(spec: GuardSpec, keeperPid: number): Promise<Answer> {
+    const guard = this.#guards.get(spec.ownerId) ?? this.#newGuard(spec);
+    this.#guards.set(spec.ownerId, guard);
+    const locks = spec.locks.map((lock) => guard.watch(lock, keeperPid));
+    this.#heard(guard);
+    if (guard.resetDevice !== undefined) this.#tendResets();
+    const coverage = await Promise.all(locks.map((lock) => lock.answer()));
+    return { ...guard.report, coverage };
+  }
+
+  async renewed(ownerId: string, renewal: RenewalReport, keeperPid: number): Promise<Answer> {
+    const guard = this.#guards.get(ownerId);
+    const lock = guard?.locks.get(renewal.name);
+    if (!guard || !lock) throw new Error(`The lock ${renewal.name} of ${ownerId} is not guarded.`);
+    lock.note(renewal, keeperPid);
+    this.#heard(guard);
+    const coverage = [await lock.answer()];
+    return { ...guard.report, coverage };
+  }
+
+  fence(ownerId: string, why: Notice): void {
+    const guard = this.#guards.get(ownerId);
+    guard?.fence(why);
+    if (guard) this.#heard(guard);
+  }
+
+  disarm(ownerId: string, name?: string): void {
+    const guard = this.#guards.get(ownerId);
+    if (!guard) return;
+    for (const lock of guard.locks.values()) {
+      if (name !== undefined && lock.name !== name) continue;
+      guard.locks.delete(lock.name);
+      lock.dispose();
+    }
+    if (guard.locks.size === 0) this.#guards.delete(ownerId);
+    if (guard.resetDevice !== undefined) this.#tendResets();
+  }
+
+  #newGuard({ ownerId, enclosure, fencing }: GuardSpec): Guard {
+    return new Guard(ownerId, {
+      ports: this.#ports,
+      enclosure: this.#ports.enclosure(enclosure),
+      fencing,
+      canReset: this.#openReset(fencing),
+      changed: () => this.#alarm.ring(),
+    });
+  }
+
+  #heard(guard: Guard): void {
+    const plannedAtMs = this.#nextStepAtMs;
+    guard.resumeIfProven(this.#ports.runtime.nowMs());
+    this.#step(guard);
+    if (this.#nextStepAtMs < plannedAtMs) this.#alarm.ring();
+  }
+
+  #step(guard: Guard): void {
+    const { runtime } = this.#ports;
+    this.#nextStepAtMs = Math.min(this.#nextStepAtMs, guard.step(runtime.nowMs()));
+    const { report } = guard;
+    if (report.stage === (this.#told.get(guard) ?? 'healthy')) return;
+    this.#told.set(guard, report.stage);
+    runtime.log('stage changed', report);
+    this.#tell(report);
+  }
+
+  #openReset({ resetNode, watchdogDevice }: Fencing): boolean {
+    if (!resetNode) return false;
+    try {
+      const reset = this.#resets.get(watchdogDevice) ?? this.#ports.openNodeReset(watchdogDevice);
+      this.#resets.set(watchdogDevice, reset);
+      return true;
+    } catch (error) {
+      this.#ports.runtime.log('node reset unavailable', { error: messageOf(error) });
+      return false;
+    }
+  }
+
+  #tendResets(): void {
+    const { runtime } = this.#ports;
+    for (const [device, reset] of this.#resets) {
+      const resetAtMs = this.#guards
+        .values()
+        .filter(({ resetDevice }) => resetDevice === device)
+        .flatMap(({ locks }) => locks.values())
+        .reduce((soonest, lock) => Math.min(soonest, lock.resetAtMs), Infinity);
+      const leftMs = resetAtMs - runtime.nowMs();
+      this.#nextStepAtMs = Math.min(this.#nextStepAtMs, leftMs > 0 ? resetAtMs : Infinity);
+      try {
+        if (leftMs === Infinity) reset.disarm();
+        else if (leftMs > 0) reset.arm(leftMs);
+        else reset.resetNow();
+      } catch (error) {
+        runtime.log('node reset failed', { error: messageOf(error) });
+      }
+    }
+  }
+}
