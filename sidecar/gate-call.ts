@@ -45,7 +45,6 @@ export class GateCall {
     else this.#response.write(line);
   }
 
-  /** Sends the answer now: the socket may be closed before this turn of the event loop ends. */
   finish(answer: GateAnswer, code: number = 200): void {
     if (!this.#response.headersSent) this.#response.statusCode = code;
     this.#response.end(`${JSON.stringify(answer)}\n`);

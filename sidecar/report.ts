@@ -4,7 +4,7 @@ import type { LockStatus, OwnerStatus, Phase } from '../locks/keeper/protocol.ts
 import type { Boot, Notice } from '../locks/terms.ts';
 import type { Plan } from './plan.ts';
 import type { Life, Pod, PodName } from './pod.ts';
-import { caveatsOf } from './wording.ts';
+import { caveatsOf, remarkOn } from './wording.ts';
 
 const ENDED_BOOTS_MAX = 8;
 
@@ -50,7 +50,7 @@ function noticeOf(
 ): Notice {
   if (state === 'Waiting' && trouble) return trouble;
   if (status === undefined) return { reason: 'WaitingForGate', message: '' };
-  if (status.phase === 'starting') return { reason: 'Acquiring', message: status.message };
+  if (state === 'Waiting') return { reason: status.reason, message: remarkOn(status) };
   return (status.phase === 'held' ? caveatsOf(status.locks) : undefined) ?? status;
 }
 

@@ -24,7 +24,7 @@ const SWEEP_MS = 200;
 const SWEEPS_PER_FULL_SWEEP = 10;
 const KEEPER_RESTART_MS = 10_000;
 const UPGRADE_STEP_MS = 500;
-const UPGRADE_CHECK_MS = 60_000;
+const UPGRADE_CHECK_MS = 15_000;
 
 /** Connects the API server's objects, the node's keeper and the pods' sockets. */
 export class Sidecar {
@@ -42,7 +42,10 @@ export class Sidecar {
   #isSynced = false;
   #hasHeardKeeper = false;
   #keeperSeenAtMs = performance.now();
-  #keeperError = "The node's keeper does not answer. See the sidecar's log.";
+  /** The first since the keeper was last seen, so that the report does not change with each retry. */
+  #daemonError: string | undefined;
+  /** A daemon that is stopped or stuck stays connected, but leaves this question open. */
+  #versionAskedAtMs = Number.POSITIVE_INFINITY;
   #trouble: Notice | undefined;
 
   constructor(client: Client, cgroups: NodeCgroups, settings: Settings, log: Logger) {
@@ -55,7 +58,7 @@ export class Sidecar {
     this.#keeper = new KeeperClient({
       runDirectory: `${nodeRoot}${settings.runDirectory}`,
       onStatus: (status) => this.#table.noteStatus(status),
-      onTrouble: (error) => (this.#keeperError = error.message),
+      onTrouble: (error) => (this.#daemonError ??= error.message),
       place: (pid) => cgroups.place(pid),
       log: (message, fields) => log.warn(fields ?? {}, message),
     });
@@ -140,7 +143,10 @@ export class Sidecar {
       const { isConnected } = this.#keeper;
       const isFull = count % SWEEPS_PER_FULL_SWEEP === 0 || isConnected !== wasConnected;
       wasConnected = isConnected;
-      if (isConnected) this.#keeperSeenAtMs = performance.now();
+      if (isConnected) {
+        this.#keeperSeenAtMs = performance.now();
+        this.#daemonError = undefined;
+      }
       if (isFull) this.#checkHealth();
       this.#table.reconcileWhere(({ progress }) => isFull || progress !== 'settled');
       if (isConnected && !this.#hasHeardKeeper) {
@@ -153,12 +159,13 @@ export class Sidecar {
 
   #checkHealth(): void {
     const { ownPodUid } = this.#cgroups;
-    const isKeeperLost = performance.now() - this.#keeperSeenAtMs > KEEPER_RESTART_MS;
+    const silentMs = performance.now() - Math.min(this.#keeperSeenAtMs, this.#versionAskedAtMs);
+    const silence = `The node's keeper or watchdog does not answer. See their logs in ${this.#settings.runDirectory} on the node.`;
     const trouble = nodeTrouble({
       hasPodCgroups: ownPodUid !== undefined,
       isKubeletFound: ownPodUid !== undefined && this.#kubelet.knows(ownPodUid),
       kubeletDirectory: this.#settings.kubeletDirectory,
-      keeperProblem: isKeeperLost ? this.#keeperError : undefined,
+      keeperProblem: silentMs > KEEPER_RESTART_MS ? (this.#daemonError ?? silence) : undefined,
     });
     if (isDeepStrictEqual(trouble, this.#trouble)) return;
     this.#trouble = trouble;
@@ -180,10 +187,12 @@ export class Sidecar {
 
   async #keepDaemonsCurrent(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
+      this.#versionAskedAtMs = performance.now();
       const isCurrent = await this.#keeper.upgrade().catch((error: unknown) => {
         this.#log.warn({ err: error }, 'cannot upgrade the daemons');
         return false;
       });
+      this.#versionAskedAtMs = Number.POSITIVE_INFINITY;
       await pause(isCurrent ? UPGRADE_CHECK_MS : UPGRADE_STEP_MS, signal);
     }
   }

@@ -11,9 +11,15 @@ function line(sentences: readonly string[]): string {
   return printable(sentences.filter(Boolean).join(' '), LINE_LENGTH_MAX);
 }
 
-/** For the gate's log: who is in the way, and whatever else the keeper has to say. */
-export function describeWait({ locks, message }: OwnerStatus): string {
-  const waits = locks
+/** What the keeper says about a wait, unless that only repeats who is in the way. */
+export function remarkOn({ reason, message, locks }: OwnerStatus): string {
+  const isPlain = reason === 'HeldElsewhere' && locks.some(({ heldBy }) => heldBy.length > 0);
+  return isPlain ? '' : message;
+}
+
+/** For the gate's log. */
+export function describeWait(status: OwnerStatus): string {
+  const waits = status.locks
     .filter(({ heldBy }) => heldBy.length > 0)
     .map(({ name, heldBy }) => {
       const holders = heldBy
@@ -22,7 +28,7 @@ export function describeWait({ locks, message }: OwnerStatus): string {
       const more = heldBy.length - holders.length;
       return `Waiting for ${name}, held by ${holders.join(', ')}${more ? ` and ${more} more` : ''}.`;
     });
-  return line([...waits, message]);
+  return line([...waits, remarkOn(status)]);
 }
 
 export function describeGrant(locks: readonly LockStatus[]): string {
