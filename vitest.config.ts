@@ -31,8 +31,11 @@ export default defineConfig({
         test: {
           name: 'faults',
           include: ['test/faults/**/*.test.ts'],
-          fileParallelism: false,
-          testTimeout: 300_000,
+          globalSetup: 'test/faults/programs.ts',
+          // Each file has a lab of its own, which spends most of its time waiting for timeouts.
+          maxWorkers: 4,
+          sequence: { groupOrder: 1 },
+          testTimeout: 400_000,
           hookTimeout: 300_000,
           expect: { requireAssertions: true, poll: { timeout: 90_000, interval: 200 } },
         },

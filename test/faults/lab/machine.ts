@@ -111,8 +111,12 @@ export async function startMachine(sandbox: Sandbox, spec: MachineSpec): Promise
     start,
     run,
     console: () => readFileSync(file('console'), 'utf8'),
-    suspend: async () => void (await sandbox.run(`echo 1 >${cgroup}/cgroup.freeze`)),
-    resume: async () => void (await sandbox.run(`echo 0 >${cgroup}/cgroup.freeze`)),
+    async suspend() {
+      await sandbox.run(`echo 1 >${cgroup}/cgroup.freeze`);
+    },
+    async resume() {
+      await sandbox.run(`echo 0 >${cgroup}/cgroup.freeze`);
+    },
     async powerOn() {
       if (isOn) return;
       isOn = true;

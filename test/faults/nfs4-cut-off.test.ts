@@ -1,0 +1,113 @@
+import { expect, test } from 'vitest';
+import { bystanderCase, lostBytes, startBystander } from './cases/bystanders.ts';
+import { hungMountsCase } from './cases/hung-mounts.ts';
+import { VOLUME } from './lab/lab.ts';
+import { until } from './lab/shell.ts';
+import { FENCED, useLab } from './scene.ts';
+
+const current = useLab('NFSv4', 'fcntl');
+
+const RESETTING = 'DISKLOCK_RESET_NODE=true DISKLOCK_WATCHDOG_DEVICE=/dev/watchdog1';
+
+bystanderCase(current);
+
+test('cutOff Always costs a writer on the same superblock its data, but not one on nosharecache', async () => {
+  const scene = current();
+  const { lab } = scene;
+  await lab.mount(lab.a, '/mnt/apart', ['nosharecache']);
+  const apart = await startBystander(scene, '/mnt/apart');
+  const beside = scene.start('y', lab.a, {
+    lock: 'none',
+    directory: `${VOLUME}/beside`,
+    megabytes: 1,
+  });
+  await beside.ready();
+  const holder = await scene.holder({ environment: 'DISKLOCK_CUT_OFF=Always' });
+  const standby = await scene.standby();
+
+  await lab.partition(lab.a);
+  await apart.dirty();
+  await beside.dirty();
+  await standby.ready();
+  await lab.heal(lab.a);
+  // While it keeps writing, quiet cannot be proven and the block stays.
+  expect(await lab.a.run('ip rule')).toContain('unreachable');
+  await beside.stop();
+
+  expect(await holder.exitStatus()).toBe(FENCED);
+  expect(await lostBytes(scene, apart)).toBe(0);
+  expect(await scene.onServer('wc -c <bulk', 'beside')).toBe('0');
+  await scene.expectCleanTakeover(holder, standby);
+});
+
+test('control: with no cut-off and takeover Always, writes of the killed holder land late', async () => {
+  const scene = current();
+  const { lab } = scene;
+  const holder = await scene.holder({ environment: 'DISKLOCK_CUT_OFF=Never', megabytes: 1 });
+  const standby = await scene.standby({ flags: '--takeover Always', megabytes: 1 });
+  await lab.partition(lab.a);
+  await holder.dirty();
+  await standby.ready();
+  await lab.heal(lab.a);
+  expect(await holder.exitStatus()).toBe(FENCED);
+  expect(holder.lastAliveAtMs).toBeLessThan(standby.startedAtMs);
+  expect(Object.values(await scene.stamps())).toContain('a');
+});
+
+test('a watchdog that is replaced before and during a cut-off still completes it', async () => {
+  const scene = current();
+  const { lab } = scene;
+  // As in a pod: the holder's own mount is gone by the time that a new watchdog needs it.
+  await lab.mount(lab.a, '/mnt/gate');
+  const role = { megabytes: 8, failoverAfterMs: 24_000 };
+  const holder = await scene.holder({ ...role, directory: `/mnt/gate/${scene.name}` });
+  const standby = await scene.standby(role);
+  await lab.a.run('umount --lazy /mnt/gate');
+  await scene.signal(lab.a, 'KILL', 'watchdog');
+  await scene.renewals(3);
+
+  await lab.partition(lab.a);
+  await holder.dirty();
+  await until('the server is blocked', () => lab.a.run('ip rule | grep unreachable'));
+  await scene.signal(lab.a, 'KILL', 'watchdog');
+  await standby.ready();
+  await lab.heal(lab.a);
+
+  expect(await holder.exitStatus()).toBe(FENCED);
+  await scene.settle(lab.a);
+  await scene.expectCleanTakeover(holder, standby);
+});
+
+hungMountsCase(5, current);
+
+test.for([
+  { when: 'no cut-off is allowed', stopped: [], sign: /reboot: Restarting system/ },
+  {
+    when: 'keeper and watchdog are dead',
+    stopped: ['keeper', 'watchdog'],
+    sign: /softdog: Initiating/,
+  },
+])('with resetNode, the host resets before T when $when', async ({ stopped, sign }) => {
+  const scene = current();
+  const { lab } = scene;
+  await lab.a.run('modprobe softdog nowayout=0');
+  const role = { environment: `DISKLOCK_CUT_OFF=Never ${RESETTING}`, megabytes: 1 };
+
+  // A holder that ends in good order leaves the device stopped.
+  const first = scene.start('first', lab.a, { ...role, directory: `${scene.directory}/first` });
+  await first.ready();
+  await first.stop();
+  await first.exitStatus();
+
+  const holder = await scene.holder(role);
+  const standby = await scene.standby(role);
+  await lab.partition(lab.a);
+  if (stopped.length > 0) await scene.signal(lab.a, 'STOP', ...stopped);
+  await holder.dirty();
+  await until('the host has reset', () => sign.test(lab.a.console()), 30_000);
+  expect(standby.hasStarted).toBe(false);
+
+  await standby.ready();
+  await lab.a.powerOff();
+  await scene.expectCleanTakeover(holder, standby);
+});
