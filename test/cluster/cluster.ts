@@ -90,9 +90,12 @@ export class Cluster {
   }
 
   /** Builds the checkout into an image and loads it. Its tag changes only when its content does. */
-  async loadImage(): Promise<Readonly<{ repository: string; tag: string }>> {
+  async loadImage(
+    edit?: (dist: string) => Promise<void>,
+  ): Promise<Readonly<{ repository: string; tag: string }>> {
     const context = join(this.#home.folder, 'context');
     await exec([process.execPath, join(REPOSITORY, 'scripts/build.ts'), context]);
+    await edit?.(join(context, 'dist'));
     for (const file of ['Dockerfile', '.dockerignore']) {
       await cp(join(REPOSITORY, file), join(context, file));
     }
