@@ -1,4 +1,4 @@
-const TESTS = '\\.test\\.ts$';
+const TESTS = '(\\.test|/conformance)\\.ts$';
 const LAYERS = ['crds', 'kube', 'locks', 'operator', 'sidecar', 'cli', 'test', 'scripts'];
 
 /** Source in `layer` may import only itself and the layers named. */
@@ -41,7 +41,7 @@ module.exports = {
       severity: 'error',
       from: {
         path: '^locks/(drivers|keeper|watchdog)/',
-        pathNot: [TESTS, '/(main|conformance)\\.ts$', '/process/'],
+        pathNot: [TESTS, '/main\\.ts$', '/process/'],
       },
       to: { path: '^locks/linux/|^(node:)?(fs|net|os|child_process|timers|crypto)(/|$)' },
     },

@@ -22,10 +22,13 @@ export const tokenSchema = z.int().nonnegative();
 export const bootSchema = z.object({ hostId: z.string().max(64), bootId: z.string().max(64) });
 export type Boot = z.infer<typeof bootSchema>;
 
+/** Two of these must fit in half a sector, with room to spare. */
+const labelSchema = z.string().refine((it) => Buffer.byteLength(JSON.stringify(it)) <= 512);
+
 /** Who asks for a lock. `name` and `node` are for people; nothing is decided by them. */
 export const identitySchema = bootSchema.extend({
-  name: z.string().max(320),
-  node: z.string().max(253),
+  name: labelSchema,
+  node: labelSchema,
 });
 export type Identity = z.infer<typeof identitySchema>;
 

@@ -22,4 +22,6 @@ if [ "${major#v}" -lt 24 ]; then
   echo "disklock needs Node 24, and found $version. Run 'npm ci' again, or install Node 24." >&2
   exit 1
 fi
+# Stripping types at every start would double the time that a command takes.
+export NODE_COMPILE_CACHE="${NODE_COMPILE_CACHE:-$root/node_modules/.cache/compile}"
 exec "$@"

@@ -1,5 +1,6 @@
 import { spawn } from 'node:child_process';
-import { closeSync, openSync } from 'node:fs';
+import { closeSync, openSync, writeFileSync } from 'node:fs';
+import { constants, setPriority } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Caller } from '../ipc/caller.ts';
 import { LockError } from '../lock-error.ts';
@@ -25,6 +26,20 @@ export type Launch = Readonly<{
 
 type Started = { outcome: 'running' | 'yielded' } | { outcome: 'failed'; cause: string };
 
+/** A daemon that is starved or killed costs its owners their lives. Few may grant this, though. */
+function favour(pid: number): void {
+  try {
+    setPriority(pid, constants.priority.PRIORITY_HIGH);
+  } catch {
+    // It keeps the caller's priority.
+  }
+  try {
+    writeFileSync(`/proc/${pid}/oom_score_adj`, '-1000');
+  } catch {
+    // It keeps the caller's score.
+  }
+}
+
 function start({ directory, daemon, version, place }: Launch): { current: Started } {
   const log = openSync(directory.file(`${daemon}.log`), 'a', 0o600);
   const child = spawn(process.execPath, [programPath(daemon), directory.path, version], {
@@ -43,7 +58,10 @@ function start({ directory, daemon, version, place }: Launch): { current: Starte
   });
   child.stdin?.on('error', () => {});
   try {
-    if (child.pid !== undefined) place(child.pid);
+    if (child.pid !== undefined) {
+      favour(child.pid);
+      place(child.pid);
+    }
     child.stdin?.end('go');
   } catch (error) {
     child.stdin?.destroy();

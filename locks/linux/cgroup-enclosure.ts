@@ -64,6 +64,7 @@ export class CgroupEnclosure implements Enclosure {
   }
 
   state(): 'occupied' | 'empty' | 'gone' {
+    if (this.#directories.length === 0) return 'occupied';
     try {
       const present = this.#directories.filter((directory) => !isRemoved(directory));
       if (present.some((directory) => this.#isPopulated(directory))) return 'occupied';
