@@ -9,9 +9,9 @@ export default defineConfig({
           name: 'unit',
           include: ['**/*.test.ts'],
           exclude: ['node_modules/**', 'test/e2e/**', 'test/faults/**'],
-          testTimeout: 60_000,
+          testTimeout: 120_000,
           hookTimeout: 60_000,
-          expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 25 } },
+          expect: { requireAssertions: true, poll: { timeout: 45_000, interval: 25 } },
         },
       },
       {

@@ -5,14 +5,19 @@ import { allDrivers } from '../../locks/drivers/registry.ts';
 import { describeLocation, type Location } from '../../locks/keeper/protocol.ts';
 import { openTarget } from '../../locks/linux/open-target.ts';
 import { linuxRuntime } from '../../locks/linux/runtime.ts';
-import { explain } from '../../locks/lock-error.ts';
+import { explain, LockError } from '../../locks/lock-error.ts';
 
 /** Follows symlinks first, so that every name of the data leads to one lock. */
 export async function locate(path: string): Promise<Location> {
   try {
     const real = await realpath(path);
     const { pid } = process;
-    if ((await stat(real)).isDirectory()) return { pid, directory: real, label: real };
+    const found = await stat(real);
+    if (found.isDirectory()) return { pid, directory: real, label: real };
+    if (!found.isFile()) {
+      const problem = `Cannot lock ${real}: it is neither a directory nor a regular file.`;
+      throw new LockError('NotARegularFile', { problem, remedy: 'Name one of those.' });
+    }
     return { pid, directory: dirname(real), path: basename(real), label: dirname(real) };
   } catch (error) {
     throw explain(error, JSON.stringify(path));
