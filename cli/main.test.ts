@@ -65,6 +65,8 @@ describe.concurrent('run', () => {
     const odd = await start(['run', 'data', '--', 'printenv', 'a.b'], { 'a.b': 'kept' }).done;
     context.expect(odd.stdout).toBe('kept\n');
     context.expect((await disklock('run', 'data', '--', 'no-such-command')).status).toBe(127);
+    const two = await disklock('run', 'data', '.', '--', 'printenv', 'DISKLOCK_TOKEN');
+    context.expect(two.stdout).toBe('4 1\n');
   });
 
   test('keeps a rival out under any name of the data, and names the holder', async (context) => {
@@ -168,12 +170,10 @@ describe.concurrent('run', () => {
       .toBe(0);
     fs.mkdirSync(join(home, 'closed'), { mode: 0o555 });
     const denied = await disklock('run', 'closed', '--', 'true');
-    context
-      .expect(denied)
-      .toMatchObject({
-        status: 69,
-        stderr: context.expect.stringContaining('permission is denied'),
-      });
+    context.expect(denied).toMatchObject({
+      status: 69,
+      stderr: context.expect.stringContaining('permission is denied'),
+    });
   });
 
   test('keeps names from acting on the terminal', async (context) => {

@@ -21,6 +21,8 @@ export class Supervision {
   readonly #keeper: KeeperClient;
   readonly #outcome = Promise.withResolvers<number>();
   readonly #said = new Set<string>();
+  /** In the user's order, which is not the keeper's. */
+  #names: readonly string[] = [];
   #hasStarted = false;
   #isDecided = false;
   #isOutOfTime = false;
@@ -39,6 +41,7 @@ export class Supervision {
   }
 
   run(resources: readonly ResourceSpec[]): Promise<number> {
+    this.#names = resources.map(({ name }) => name);
     for (const signal of SIGNALS) process.on(signal, () => this.#signalled(signal));
     const { timeout } = this.#options;
     if (timeout !== undefined) setTimeout(() => this.#timedOut(), timeout).unref();
@@ -104,7 +107,8 @@ export class Supervision {
     }
     if (this.#hasStarted) return;
     this.#hasStarted = true;
-    this.#command.start(locks.map(({ token }) => token).join(' '));
+    const tokens = this.#names.map((name) => locks.find((it) => it.name === name)?.token);
+    this.#command.start(tokens.join(' '));
   }
 
   #recovered(status: OwnerStatus): void {

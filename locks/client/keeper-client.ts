@@ -180,9 +180,17 @@ export class KeeperClient {
     const requests: KeeperRequest[] = [
       { op: 'register', owner },
       ...resources.map((resource) => ({ op: 'addResource' as const, ownerId, resource })),
-      { op: 'acquire', ownerId },
+      { op: 'acquire', ownerId, count: resources.length },
     ];
-    await Promise.all(requests.map((request) => keeper.call(request)));
+    try {
+      await Promise.all(requests.map((request) => keeper.call(request)));
+    } catch (error) {
+      if (error instanceof DisconnectedError) throw error;
+      // A refusal would only be repeated, and must not keep other owners from a new keeper.
+      this.#ungranted.delete(ownerId);
+      await keeper.call({ op: 'withdraw', ownerId });
+      throw error;
+    }
   }
 
   async #supervise(daemon: Daemon): Promise<void> {

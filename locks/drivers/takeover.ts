@@ -1,3 +1,4 @@
+import { printable } from '../printable.ts';
 import type { Holder } from '../terms.ts';
 import { seconds } from '../timing.ts';
 import type { LockRequest, Obstacle } from './driver.ts';
@@ -16,7 +17,7 @@ export type Rival = Readonly<{
 }>;
 
 export function nameHolders(holders: readonly Holder[]): string {
-  const names = holders.slice(0, 3).map(({ name, node }) => `${name} on ${node}`);
+  const names = holders.slice(0, 3).map(({ name, node }) => printable(`${name} on ${node}`));
   return names.join(', ') + (holders.length > 3 ? ` and ${holders.length - 3} more` : '');
 }
 

@@ -64,10 +64,14 @@ export class GuardLine {
 
   disarm(lock: HeldLock): void {
     if (this.#locks.delete(lock)) this.#link?.disarm(this.#owner.id, lock.name);
-    if (this.#locks.size === 0) this.isArmed = true;
+    if (this.#locks.size > 0) return;
+    this.isArmed = true;
+    // No more will be heard, and a release must not wait for ever for a cut-off to end.
+    if (this.stage === 'cutting') this.stage = 'killing';
   }
 
   hear({ stage, why }: StageReport): void {
+    if (this.#locks.size === 0) return;
     this.stage = stage;
     this.why = why;
     this.#changed();

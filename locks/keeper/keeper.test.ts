@@ -94,6 +94,17 @@ describe.concurrent('holding', () => {
     await late.reaches('held');
   });
 
+  test('a resource that the keeper refuses is never left out of a grant', async (context) => {
+    const { directory, inquire, host } = scene(context);
+    const node = host();
+    const wishes = [{ directory }, { directory: join(directory, 'other'), failoverAfterMs: 1 }];
+    await context.expect(node.start('a', wishes)).rejects.toThrow('failoverAfterMs');
+    node.signal('SIGKILL', 'keeper');
+    const { locks } = await (await node.start('b', [{ directory }])).reaches('held');
+    context.expect(locks[0]?.token).toBe(1);
+    context.expect((await (await inquire())()).holders).toMatchObject([{ name: 'b' }]);
+  });
+
   test('with no client the lock stays; then it is released, and the daemons end', async (context) => {
     const { directory, writer, writes, inquire, host } = scene(context);
     const node = host();

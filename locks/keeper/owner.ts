@@ -73,8 +73,9 @@ export class Owner {
     this.#resources.set(resource.name, resource);
   }
 
-  acquire(): void {
+  acquire(count = this.#resources.size): void {
     if (this.#hasBegun) return;
+    if (count !== this.#resources.size) throw new Error('Not every resource was added.');
     this.#hasBegun = true;
     this.#publish();
     void this.#waitAndHold();

@@ -125,8 +125,11 @@ export const keeperRequestSchema = z.discriminatedUnion('op', [
   z.object({ op: z.literal('hello') }),
   z.object({ op: z.literal('register'), owner: ownerSpecSchema }),
   z.object({ op: z.literal('addResource'), ...about, resource: resourceSpecSchema }),
-  /** All of the owner's resources, or none. The wait ends if the connection closes. */
-  z.object({ op: z.literal('acquire'), ...about }),
+  /**
+   * All of the owner's resources, or none. The wait ends if the connection closes. With `count`,
+   * a resource that was refused cannot go unnoticed.
+   */
+  z.object({ op: z.literal('acquire'), ...about, count: z.int().optional() }),
   /** The owner has ended for good. Its locks go once its last process has. */
   z.object({ op: z.literal('release'), ...about }),
   /** Ends a wait. If the locks were granted meanwhile, they stay. */

@@ -100,9 +100,11 @@ export class LinuxVolume extends Descriptor implements Volume {
   /** In a lane of its own, as it can take long on healthy storage and must not delay renewals. */
   flush(): Promise<void> {
     const flush = async (): Promise<void> => {
-      // An error means that data was discarded, so it is no longer pending either.
-      await syncfs.async(this.descriptor).catch(() => {});
-      if (this.storage.pendingWrites === 'end-with-lock') return;
+      const sync = (): Promise<number> => syncfs.async(this.descriptor);
+      if (this.storage.pendingWrites === 'end-with-lock')
+        return void (await sync().catch(() => {}));
+      // An error is reported once, and may be an old one. Only a clean pass shows that all is out.
+      await sync().catch(sync);
       // The direct writes of a killed process are in no cache. A round trip queues behind them.
       await fstatfs.async(this.descriptor, Buffer.alloc(256)).catch((error: unknown) => {
         if (!hasCode(error, 'ESTALE', 'ENOENT')) throw error;

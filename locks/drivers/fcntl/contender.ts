@@ -48,7 +48,9 @@ const CONTENDED: Obstacle = {
 
 const FULL = {
   reason: 'TooManyHolders',
-  message: `All ${SLOT_COUNT} places for shared holders are taken. Wait for one to end.`,
+  message:
+    `All ${SLOT_COUNT} places for shared holders are taken. Wait for one to end; if some have died, ` +
+    'one exclusive grant clears them.',
 };
 
 const markOf = (slot: Slot): string => `${slot.grantId} ${slot.beat}`;

@@ -52,7 +52,7 @@ function handle(request: ParsedKeeperRequest, keeper: Keeper, client: Client): u
     case 'addResource':
       return known(request.ownerId).addResource(request.resource);
     case 'acquire':
-      return known(request.ownerId).acquire();
+      return known(request.ownerId).acquire(request.count);
     case 'release':
       return keeper.owners.get(request.ownerId)?.release();
     case 'withdraw':
