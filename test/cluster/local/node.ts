@@ -133,6 +133,8 @@ function kubeletSettings(home: Home): object {
     failCgroupV1: false,
     failSwapOn: false,
     oomScoreAdj: 0,
+    // There is no DNS. Naming a server that refuses at once spares every pod a warning.
+    clusterDNS: ['127.0.0.1'],
     resolvConf: '',
     volumePluginDir: '/var/lib/kubelet/volume-plugins',
     // The disk is the real machine's, and no image could be pulled again.

@@ -72,13 +72,16 @@ export async function withoutSidecar(
       `--namespace=${SYSTEM_NAMESPACE}`,
       'patch',
       'daemonset/disklock-sidecar',
-      '--type=merge',
+      '--type=json',
       '--field-manager=helm',
-      `--patch=${JSON.stringify({ spec: { updateStrategy, template: { spec: { affinity } } } })}`,
+      `--patch=${JSON.stringify([
+        { op: 'add', path: '/spec/template/spec/affinity', value: affinity },
+        { op: 'add', path: '/spec/updateStrategy', value: updateStrategy },
+      ])}`,
     ]);
   await patch(
     { nodeAffinity: { requiredDuringSchedulingIgnoredDuringExecution: required } },
-    { type: 'OnDelete', rollingUpdate: null },
+    { type: 'OnDelete' },
   );
   try {
     await until(`${pod} to go`, async () => !(await cluster.get('pods', pod, SYSTEM_NAMESPACE)));
