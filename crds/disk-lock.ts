@@ -126,7 +126,7 @@ export const DiskLockStatus = z
     phase: z
       .enum(['Free', 'Held', 'Fencing', 'Unknown'])
       .describe(
-        "Free: no holder is known. Fencing: a holder is being stopped. Unknown: a holder's node is not ready or is gone.",
+        "Free: no holder is known. Fencing: a holder is being stopped. Unknown: a holder's node is not ready or is gone, or a waiter cannot tell; the Ready condition says which.",
       ),
     token: Counter.optional().describe('The latest fencing token seen.'),
     holders: z.array(Party).default([]).describe('Who holds the lock, the latest first.'),

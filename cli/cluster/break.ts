@@ -5,6 +5,7 @@ import { BREAK_ANNOTATION } from '../../crds/names.ts';
 import { Client } from '../../kube/client.ts';
 import { type ConfigChoice, defaultNamespace, loadConfig } from '../../kube/config.ts';
 import { diskLocks, keyOf, type Ref } from '../../kube/resources.ts';
+import { EXIT } from '../exit.ts';
 
 export type BreakOptions = ConfigChoice &
   Readonly<{ lock: string; namespace?: string | undefined; yes?: boolean; json?: boolean }>;
@@ -18,8 +19,6 @@ export type Terminal = Readonly<{
 
 type Outcome = Readonly<{ holders: Party[] }> &
   ({ kind: 'requested'; token: number } | { kind: 'free' } | { kind: 'declined' });
-
-const EXIT = { ok: 0, declined: 1, usage: 64, unavailable: 69 } as const;
 
 /** `disklock break LOCK` in a cluster. Prints its own result, and returns the exit status. */
 export async function breakInCluster(
@@ -50,7 +49,7 @@ export async function breakInCluster(
     const remedy =
       'Check the connection and your rights with "kubectl auth can-i patch disklocks".';
     terminal.stderr.write(`disklock: Cannot request the break: ${cause}\n${remedy}\n`);
-    return EXIT.unavailable;
+    return EXIT.cannotLock;
   } finally {
     client?.close();
   }

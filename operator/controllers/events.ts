@@ -55,6 +55,7 @@ export class Events {
       });
       this.#log.info(fields, 'event');
     } catch (error) {
+      if (hasCode(error, 403) && error.message.includes('being terminated')) return;
       if (!hasCode(error, 409)) this.#log.warn({ ...fields, err: error }, 'cannot record an event');
     }
   }

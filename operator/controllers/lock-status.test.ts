@@ -81,9 +81,16 @@ test.each([
   [
     'storage that cannot lock',
     [seen('a', 'Waiting', { reason: 'LocksAreLocal' })],
-    'Free',
+    'Unknown',
     [],
     'LocksAreLocal',
+  ],
+  [
+    'a silent holder',
+    [seen('b', 'Waiting', { ...onDisk('a', 1), reason: 'TakeoverUnsafe' })],
+    'Held',
+    ['a'],
+    'TakeoverUnsafe',
   ],
   [
     'a holder of another lock',

@@ -7,7 +7,7 @@ import {
 import { type Condition, stamp, type Verdict } from '../../crds/meta.ts';
 import { judgeBreak } from './break-request.ts';
 import type { Member, Members } from './parties.ts';
-import { isStalled, listed, safeMessage, safeReason } from './wording.ts';
+import { caveatOf, isBlocked, isStalled, listed, safeMessage, safeReason } from './wording.ts';
 
 type Finding = Omit<Verdict, 'type'>;
 
@@ -26,7 +26,7 @@ export function lockStatus(lock: DiskLock, members: Members, now: Date): DiskLoc
     observedGeneration,
   });
   return {
-    phase: phaseOf(holders),
+    phase: phaseOf(members),
     ...(token !== undefined && { token }),
     holders: holders.slice(0, STATUS_LIST_MAX).map(({ party }) => party),
     waiters: waiters.slice(0, STATUS_LIST_MAX).map(({ party }) => party),
@@ -44,10 +44,21 @@ export function who({ pod, node, external }: Party): string {
   return external ? `${pod} on ${node} (outside this DiskLock)` : `${pod} on ${node}`;
 }
 
-function phaseOf(holders: readonly Member[]): DiskLockStatus['phase'] {
+function phaseOf(members: Members): DiskLockStatus['phase'] {
+  const { holders } = members;
   if (holders.some((it) => it.sighting?.reachable === false)) return 'Unknown';
   if (holders.some((it) => it.sighting?.pod.state === 'Fencing')) return 'Fencing';
-  return holders.length > 0 ? 'Held' : 'Free';
+  if (holders.length > 0) return 'Held';
+  // A lock that cannot be read, or that a nameless program holds, is not known to be free.
+  return stalledWaiter(members) === undefined ? 'Free' : 'Unknown';
+}
+
+/** A pod gives one reason for all its locks, so this leaves out those that are about another. */
+function stalledWaiter({ holders, waiters }: Members): Member | undefined {
+  return waiters.find(({ sighting, report }) => {
+    if (sighting === undefined || !isStalled(sighting.pod)) return false;
+    return isBlocked(sighting.pod) ? report?.heldBy.length !== 0 : holders.length === 0;
+  });
 }
 
 /** An exclusive holder's token is believed even if lower: the volume may be a new one. */
@@ -58,7 +69,8 @@ function latestToken(lock: DiskLock, holders: readonly Member[]): number | undef
   return latest?.party.mode === 'exclusive' ? token : Math.max(token, earlier ?? 0);
 }
 
-function readiness(lock: DiskLock, { holders, waiters }: Members): Finding {
+function readiness(lock: DiskLock, members: Members): Finding {
+  const { holders } = members;
   const lost = holders.find((it) => it.sighting?.reachable === false)?.party;
   if (lost !== undefined) {
     const message = `${who(lost)} held the lock when its node was last heard from. If the node is switched off, taint it node.kubernetes.io/out-of-service, or run: disklock break ${lock.metadata.name} -n ${lock.metadata.namespace}`;
@@ -66,7 +78,7 @@ function readiness(lock: DiskLock, { holders, waiters }: Members): Finding {
   }
   const troubled =
     holders.find(({ sighting }) => sighting !== undefined && sighting.pod.state !== 'Held') ??
-    waiters.find(({ sighting }) => holders.length === 0 && sighting && isStalled(sighting.pod));
+    stalledWaiter(members);
   if (troubled?.sighting !== undefined) {
     const { state, reason, message } = troubled.sighting.pod;
     const text = `${who(troubled.party)}: ${message || state}`;
@@ -81,8 +93,9 @@ function readiness(lock: DiskLock, { holders, waiters }: Members): Finding {
     const message = 'The nop driver grants every request, so this DiskLock protects nothing.';
     return { status: 'True', reason: 'NopDriver', message };
   }
+  const caveat = caveatOf(holders[0]?.sighting?.pod);
   return holders.length > 0
-    ? { status: 'True', reason: 'Held', message: `Held by ${names}.` }
+    ? { status: 'True', reason: 'Held', message: `Held by ${names}. ${caveat}`.trim() }
     : { status: 'True', reason: 'Free', message: 'No holder is known.' };
 }
 

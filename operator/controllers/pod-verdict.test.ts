@@ -37,6 +37,13 @@ test.each([
   ],
   ['finished', podOf('True', 'Succeeded'), undefined, true, ['False', 'Released', undefined]],
   ['on a node with no sidecar', podOf(), undefined, false, ['False', 'SidecarMissing', 'Warning']],
+  [
+    'missing its whole report',
+    podOf('True'),
+    undefined,
+    false,
+    ['Unknown', 'SidecarMissing', 'Warning'],
+  ],
   ['not reported yet', podOf(), undefined, true, [undefined, undefined, undefined]],
 ])('a pod that is %s', (_, pod, sighting, nodeReports, want) => {
   const judged = judgePod(pod, sighting, nodeReports);
@@ -48,4 +55,11 @@ test('a waiter is told who is in the way, on one line', () => {
   expect(judgePod(podOf(), seen('Waiting', { heldBy }), true).verdict.message).toBe(
     'Waiting for data, held by ns/a\\u{a} on n2 (shared, token 3).',
   );
+});
+
+test('a holder is told the limits of its protection', () => {
+  const told = (reason, message) =>
+    judgePod(podOf(), seen('Held', { reason, message }), true).verdict.message;
+  expect(told('Held', 'All locks are held.')).toBe('Holds data (exclusive).');
+  expect(told('LocalFilesystem', 'One node only.')).toBe('Holds data (exclusive). One node only.');
 });

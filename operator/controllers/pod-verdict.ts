@@ -3,7 +3,7 @@ import type { Verdict } from '../../crds/meta.ts';
 import { HELD_CONDITION } from '../../crds/names.ts';
 import { hasEnded, type Pod, type Sighting } from './caches.ts';
 import type { Notice } from './events.ts';
-import { isBlocked, isStalled, listed, safeMessage, safeReason } from './wording.ts';
+import { caveatOf, isBlocked, isStalled, listed, safeMessage, safeReason } from './wording.ts';
 
 /** The pod's Held condition, and the kind of event that announces it, if any does. */
 export type PodVerdict = Readonly<{ verdict: Verdict; announce: Notice['type'] | undefined }>;
@@ -22,12 +22,12 @@ export function judgePod(
   }
   if (sighting !== undefined) return judgeReport(sighting.pod);
   const current = pod.status.conditions.find(({ type }) => type === HELD_CONDITION);
-  if (current !== undefined && current.status !== 'False') {
-    return say('False', 'Released', 'The pod holds no lock.', undefined);
+  const mayHold = current !== undefined && current.status !== 'False';
+  if (nodeReports || hasEnded(pod)) {
+    return mayHold ? say('False', 'Released', 'The pod holds no lock.', undefined) : undefined;
   }
-  if (nodeReports || hasEnded(pod)) return undefined;
   const message = `No disklock sidecar has reported from the node ${node}. Check that the DaemonSet disklock-sidecar has a running pod there.`;
-  return say('False', 'SidecarMissing', message, 'Warning');
+  return say(mayHold ? 'Unknown' : 'False', 'SidecarMissing', message, 'Warning');
 }
 
 function judgeReport(report: PodReport): PodVerdict {
@@ -40,7 +40,7 @@ function judgeReport(report: PodReport): PodVerdict {
         ({ name, mode, token }) =>
           `${name} (${mode}${token === undefined ? '' : `, token ${token}`})`,
       );
-      return say('True', 'Held', `Holds ${listed(grants)}.`, 'Normal');
+      return say('True', 'Held', `Holds ${listed(grants)}. ${caveatOf(report)}`.trim(), 'Normal');
     }
     case 'Failing':
       return say('True', safeReason(reason, state), message || 'Renewals are late.', 'Warning');
@@ -65,8 +65,9 @@ function judgeWait(report: PodReport): PodVerdict {
     const holders = heldBy.map((it) => `${it.name} on ${it.node} (${it.mode}, token ${it.token})`);
     return `Waiting for ${name}, held by ${listed(holders)}.`;
   });
+  const announce = isStalled(report) ? 'Warning' : 'Normal';
   const message = [...waits, report.message].join(' ').trim();
-  return say('False', safeReason(report.reason, 'HeldElsewhere'), message, 'Normal');
+  return say('False', safeReason(report.reason, 'HeldElsewhere'), message, announce);
 }
 
 function say(

@@ -27,7 +27,12 @@ export function isBlocked(pod: PodReport): boolean {
   return pod.locks.some((lock) => lock.heldBy.length > 0);
 }
 
-/** Whether the pod waits for something other than its turn. */
+/** Whether the pod waits for something other than its turn, such as a silent holder or a full disk. */
 export function isStalled(pod: PodReport): boolean {
-  return pod.state === 'Waiting' && !isBlocked(pod) && !ROUTINE_REASONS.has(pod.reason);
+  return pod.state === 'Waiting' && !ROUTINE_REASONS.has(pod.reason);
+}
+
+/** The limits of a holder's protection, such as a file system that is local to one node. */
+export function caveatOf(pod: PodReport | undefined): string {
+  return pod === undefined || pod.reason === 'Held' ? '' : pod.message;
 }

@@ -138,7 +138,7 @@ spec:
                     - Held
                     - Fencing
                     - Unknown
-                  description: "Free: no holder is known. Fencing: a holder is being stopped. Unknown: a holder's node is not ready or is gone."
+                  description: "Free: no holder is known. Fencing: a holder is being stopped. Unknown: a holder's node is not ready or is gone, or a waiter cannot tell; the Ready condition says which."
                 token:
                   description: The latest fencing token seen.
                   type: integer
