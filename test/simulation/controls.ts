@@ -1,0 +1,112 @@
+import type { Volume } from '../../locks/disk.ts';
+import type { LockDriver } from '../../locks/drivers/driver.ts';
+import type { Drivers } from '../../locks/drivers/registry.ts';
+import type { Enclosure, EnclosureSpec } from '../../locks/enclosure.ts';
+import type { KeeperPorts } from '../../locks/keeper/ports.ts';
+import { FAILOVER_AFTER_MIN_MS } from '../../locks/timing.ts';
+import type { Rule } from './referee.ts';
+import type { Options } from './run.ts';
+
+/** A protection taken away, and the rule that the simulator must then find broken. */
+export type Control = Options & Readonly<{ breaks: Rule }>;
+
+/** `original`, but for the methods given. */
+function overriding<T extends object>(original: T, overrides: Partial<T>): T {
+  return new Proxy(original, {
+    get(_, key) {
+      const value: unknown = Reflect.get(key in overrides ? overrides : original, key);
+      return typeof value === 'function' ? value.bind(original) : value;
+    },
+  });
+}
+
+const withVolume =
+  (overrides: (volume: Volume) => Partial<Volume>) =>
+  (ports: KeeperPorts): KeeperPorts => ({
+    ...ports,
+    async openTarget(location) {
+      const { volume, file } = await ports.openTarget(location);
+      return { volume: overriding(volume, overrides(volume)), file };
+    },
+  });
+
+const withDriver =
+  (overrides: (driver: LockDriver) => Partial<LockDriver>) =>
+  (ports: KeeperPorts): KeeperPorts => {
+    const drivers = Object.entries(ports.drivers).map(([name, driver]) => [
+      name,
+      overriding(driver, overrides(driver)),
+    ]);
+    return { ...ports, drivers: Object.fromEntries(drivers) as Drivers };
+  };
+
+function toothless<Ports extends { enclosure(spec: EnclosureSpec): Enclosure }>(
+  ports: Ports,
+): Ports {
+  const spared = { terminate() {}, kill() {}, freeze: () => true };
+  return {
+    ...ports,
+    enclosure: (spec: EnclosureSpec) => overriding(ports.enclosure(spec), spared),
+  };
+}
+
+const noWitness = withVolume((volume) => ({
+  attribute: async () => undefined,
+  open: async (name, access) => (name.endsWith('.last') ? undefined : volume.open(name, access)),
+}));
+
+export const CONTROLS: Readonly<Record<string, Control>> = {
+  'no-lock': { breaks: 'never two writers', driver: 'nop' },
+  'no-fence': { breaks: 'never two writers', wiring: { keeper: toothless, watchdog: toothless } },
+  'no-flush': {
+    breaks: 'never two writers',
+    wiring: { keeper: withVolume(() => ({ flush: async () => {} })) },
+  },
+  'no-cut-off': {
+    breaks: 'never two writers',
+    wiring: {
+      watchdog: (ports) => ({
+        ...ports,
+        cutOff: {
+          async prepare(target) {
+            const prepared = await ports.cutOff.prepare(target);
+            if ('unavailable' in prepared) return prepared;
+            return overriding(prepared, { block: async () => {}, drain: async () => true });
+          },
+        },
+      }),
+    },
+  },
+  'no-reset': {
+    breaks: 'never two writers',
+    wiring: {
+      watchdog: (ports) => ({
+        ...ports,
+        openNodeReset: () => ({ arm() {}, disarm() {}, resetNow() {} }),
+      }),
+    },
+  },
+  /** The record tells successors to wait for less time than the holder takes to stop. */
+  'early-takeover': {
+    breaks: 'never two writers',
+    wiring: {
+      keeper: withDriver((driver) => ({
+        contend: (target, request) =>
+          driver.contend(target, { ...request, failoverAfterMs: FAILOVER_AFTER_MIN_MS }),
+      })),
+    },
+  },
+  'no-witness': { breaks: 'tokens only grow', wiring: { keeper: noWitness } },
+  'no-adoption': {
+    breaks: 'no needless kill',
+    wiring: { watchdog: (ports) => ({ ...ports, copy: () => undefined }) },
+  },
+  'no-break': {
+    breaks: 'someone gets the lock',
+    wiring: { keeper: withDriver(() => ({ revoke: async () => {} })) },
+  },
+  'no-close': {
+    breaks: 'nothing is left behind',
+    wiring: { keeper: withVolume(() => ({ close: async () => {} })) },
+  },
+};

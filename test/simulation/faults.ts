@@ -1,0 +1,308 @@
+/*
+ * The fault model.
+ *
+ * A rough run draws a few of these, and mixes them freely:
+ * - Any storage call is slow on its way out or back (up to 2 T), fails, or takes effect and then
+ *   fails. A write is also torn at any byte, or is rejected and lands up to 3 T later.
+ * - A mount is partitioned for up to 3 T. Its calls hang or fail, and its applications' data stays
+ *   pending. The server may drop its locks meanwhile.
+ * - The server drops a host's locks without a word, with or without killing the descriptors; or it
+ *   grants every lock to everyone. It keeps the locks of a host that lost power.
+ * - The record is deleted, or replaced by an older copy. A guarded file is replaced.
+ * - Someone breaks the lock, a gate gives up and asks again, a bystander comes to a mount.
+ * - The keeper or the watchdog is stopped or killed for up to 2 T; or both are, briefly.
+ * - A host loses power and reboots. Each boot's clock runs 1% slow, true, or 1% fast.
+ *
+ * A gentle run has one fault at a time: a stall under 0.4 T, or for up to 0.33 T a mount that fails
+ * or one daemon that is dead.
+ *
+ * Assumed, and so never injected:
+ * - A host's keeper and watchdog are never both out for more than 0.2 T, and they get to meet
+ *   between two outages. A whole machine that is suspended for longer breaks this.
+ * - SIGKILL and the freezer stop new writes at once. A cut-off's block and a reset work.
+ * - The server keeps what it has confirmed, applies no write twice, and answers from no cache. A
+ *   read sees a write that is under way either whole or not at all.
+ * - A process stops or dies only where it awaits something.
+ *
+ * Injected, but beyond what disklock promises. What follows from one is counted, not failed:
+ * - takeover-forced: `takeover: Always` or a break passes over a holder whose fence does not cover
+ *   pending writes. Those may land.
+ * - watchdog-absent: only a watchdog that knows the lock can cut off or reset. If it is out for
+ *   more than 0.2 T, or died along with the keeper, writes that cannot be flushed may land.
+ * - lock-lost-before-connection: on Gluster and CephFS only the kernel lock holds a successor back
+ *   until pending writes are void. If it goes while the connection stays, they may land.
+ * - witness-lost: the record is deleted or replaced, and its witness is deleted too or was set back
+ *   by a stale write. The volume then looks unused, or less used than it is.
+ * - sharer-buried: a stale write lands on the slot that a shared holder has taken since, and the
+ *   kernel lock is gone too.
+ */
+import { recordName } from '../../locks/drivers/header.ts';
+import type { Storage } from '../../locks/storage/classify.ts';
+import type { Limits } from './limits.ts';
+import type { RunningHost } from './world/host.ts';
+import type { Call, Fate, Mount, Weather } from './world/mount.ts';
+import type { Pod } from './world/pod.ts';
+import type { Process } from './world/process.ts';
+import type { Random } from './world/random.ts';
+import type { World } from './world/world.ts';
+
+/** Shares of the shortest `failoverAfter`. */
+const BOTH_OUT_MAX = 0.2;
+const HARMLESS_STALL_MAX = 0.399;
+const HARMLESS_OUTAGE_MAX = 0.33;
+
+/** Most runs answer all waiters' polls at the same instants: more races, in far fewer steps. */
+const POLL_BUNCH_MS = 500;
+
+const MISHAPS = [
+  'slow-out',
+  'slow-back',
+  'refused',
+  'done-unanswered',
+  'torn',
+  'late',
+  'fault',
+] as const;
+
+/** `disklock break`, sent through one pod for all the grants that its status shows. */
+export function breakAt(limits: Limits, host: RunningHost, pod: Pod): void {
+  for (const { name, token = 0, heldBy } of pod.status?.locks ?? []) {
+    const through = Math.max(token, ...heldBy.map((holder) => holder.token));
+    if (through === 0) continue;
+    limits.broken(name, through);
+    host.sidecar.break(pod, name, through);
+  }
+}
+
+type Daemon = 'keeper' | 'watchdog';
+
+/** Injects faults until the scenario's time for them is over. Each ends by itself. */
+export class Faults implements Weather {
+  readonly #world: World;
+  readonly #random: Random;
+  readonly #limits: Limits;
+  readonly #kinds: [name: string, inject: (host: RunningHost) => void][];
+  readonly #mishaps: (typeof MISHAPS)[number][];
+  readonly #mishapRate: number;
+  readonly #forgetsLocks: boolean;
+  readonly #bunchesPolls: boolean;
+  readonly #outageEndsAtMs = new Map<RunningHost, number>();
+  readonly #backups = new Map<string, readonly Uint8Array[]>();
+
+  constructor(world: World, limits: Limits) {
+    this.#world = world;
+    const random = (this.#random = world.timeline.random);
+    this.#limits = limits;
+    const isRough = world.scenario.climate === 'rough';
+    this.#kinds = Object.entries(this.#catalogue()).filter(() => random.chance(0.35));
+    this.#mishaps = MISHAPS.filter(() => isRough && random.chance(0.4));
+    this.#mishapRate = random.spread(0.01, 0.2);
+    this.#forgetsLocks = isRough && random.chance(0.35);
+    this.#bunchesPolls = random.chance(0.9);
+  }
+
+  start(): void {
+    const { timeline, scenario } = this.#world;
+    if (scenario.climate === 'gentle') return this.#annoy();
+    const gapMs = this.#random.spread(0.08, 0.8) * scenario.longestMs;
+    const next = (): void =>
+      timeline.after(this.#random.between(0, 2 * gapMs), () => {
+        if (this.#world.isCalm) return;
+        this.#strike(this.#random.pick(this.#world.hosts));
+        next();
+      });
+    next();
+  }
+
+  forgetsLocks({ pendingWrites }: Storage): boolean {
+    return this.#forgetsLocks && !this.#world.isCalm && pendingWrites !== 'end-with-lock';
+  }
+
+  fateOf(call: Call<unknown>, caller: Process): Fate {
+    const random = this.#random;
+    const { timeline, scenario, hosts, isCalm } = this.#world;
+    const latencyMs = random.spread(0.05, 2);
+    const isHeld = this.#bunchesPolls && call.name === 'test lock';
+    const requestMs = latencyMs + (isHeld ? POLL_BUNCH_MS - (timeline.nowMs % POLL_BUNCH_MS) : 0);
+    const fair: Fate = { requestMs, replyMs: latencyMs, outcome: 'done' };
+    // Writes are few, and the moments around them matter most.
+    const rate = this.#mishapRate * (call.kind === 'write' ? 1 : 0.07);
+    if (isCalm || this.#mishaps.length === 0 || !random.chance(rate)) return fair;
+    const mishap = random.pick(this.#mishaps);
+    const ms = random.chance(0.5)
+      ? random.between(0, 2 * scenario.longestMs)
+      : random.spread(2, 1_000);
+    timeline.trace?.(`FAULT ${caller.name}: ${call.name} is ${mishap} (${ms.toFixed()} ms)`);
+    switch (mishap) {
+      case 'slow-out':
+        return { ...fair, requestMs: ms };
+      case 'slow-back':
+        return { ...fair, replyMs: ms };
+      case 'late':
+        return { ...fair, outcome: call.kind === 'write' ? 'late' : 'refused', lateMs: 1.5 * ms };
+      case 'fault': {
+        const host = hosts.find(({ keeper }) => keeper.process === caller);
+        if (host) timeline.after(random.between(0, 3), () => this.#strike(host));
+        return fair;
+      }
+      default:
+        return { ...fair, outcome: mishap };
+    }
+  }
+
+  #catalogue(): Record<string, (host: RunningHost) => void> {
+    const random = this.#random;
+    const world = this.#world;
+    const mountOf = (host: RunningHost): Mount => random.pick(host.mounts);
+    return {
+      'partition of a mount': (host) => this.#partition(host, [mountOf(host)]),
+      'partition of a host': (host) => this.#partition(host, host.mounts),
+      'locks dropped': (host) => this.#dropLocks(host, mountOf(host)),
+      'files tampered with': (host) => this.#tamper(mountOf(host)),
+      'keeper out': (host) => this.#oneOut(host, 'keeper'),
+      'watchdog out': (host) => this.#oneOut(host, 'watchdog'),
+      'both daemons out': (host) => this.#bothOut(host),
+      'power off': (host) => world.powerOff(host),
+      'out of service': (host) => host.sidecar.tellStopped([...world.endedBoots]),
+      bystander: (host) => {
+        const mount = mountOf(host);
+        mount.hasBystander = !mount.hasBystander;
+        mount.hadBystander = true;
+      },
+      break: (host) => {
+        for (const pod of host.sidecar.active.keys()) breakAt(this.#limits, host, pod);
+      },
+      'gates give up': ({ sidecar }) => {
+        for (const pod of sidecar.active.keys()) {
+          if (pod.grant) continue;
+          if (random.chance(0.7)) sidecar.askAgain(pod);
+          else pod.exit();
+        }
+      },
+    };
+  }
+
+  #strike(host: RunningHost): void {
+    if (!host.isOn || this.#kinds.length === 0) return;
+    const [name, inject] = this.#random.pick(this.#kinds);
+    this.#trace(`${host.boot.hostId}: ${name}`);
+    inject(host);
+  }
+
+  /** One harmless fault after another, each once a renewal has followed the last. */
+  #annoy(): void {
+    const random = this.#random;
+    const { timeline, scenario, hosts } = this.#world;
+    const upTo = (share: number): number =>
+      share * scenario.shortestMs * (random.chance(0.5) ? 1 : random.next());
+    const gapMs = 0.1 * scenario.longestMs + random.between(100, 600);
+    timeline.after(gapMs, () => {
+      if (this.#world.isCalm) return;
+      const host = random.pick(hosts);
+      const kind = random.pick(['hangs', 'hangs', 'fails', 'keeper', 'watchdog']);
+      const ms = upTo(kind === 'hangs' ? HARMLESS_STALL_MAX : HARMLESS_OUTAGE_MAX);
+      if (kind === 'keeper' || kind === 'watchdog') this.#takeOut(host, kind, 'killed', ms);
+      else for (const mount of host.mounts) this.#stall(mount, kind, ms);
+      timeline.after(ms, () => this.#annoy());
+    });
+  }
+
+  #stall(mount: Mount, kind: 'hangs' | 'fails', ms: number): void {
+    this.#trace(`${mount.name} ${kind} for ${ms.toFixed()} ms`);
+    mount.partition(kind);
+    this.#world.timeline.after(ms, () => mount.heal());
+  }
+
+  #partition(host: RunningHost, mounts: readonly Mount[]): void {
+    const { timeline, scenario } = this.#world;
+    const ms = this.#random.between(0.1, 3) * scenario.longestMs;
+    for (const mount of mounts.filter(({ isPartitioned }) => !isPartitioned)) {
+      this.#stall(mount, this.#random.pick(['hangs', 'hangs', 'fails']), ms);
+      const timeoutMs = this.#random.between(0.1, 1.5) * scenario.longestMs;
+      if (timeoutMs >= ms || mount.storage.locksOutliveClients) continue;
+      timeline.after(timeoutMs, () => this.#dropLocks(host, mount));
+    }
+  }
+
+  #dropLocks(host: RunningHost, mount: Mount): void {
+    this.#trace(`${mount.name} loses its locks`);
+    mount.dropLocks(this.#random.chance(0.5));
+    if (mount.storage.pendingWrites !== 'end-with-lock') return;
+    if (!mount.isPartitioned) return this.#limits.reached(host, 'lock-lost-before-connection');
+    mount.isDisconnected = true;
+    mount.discard();
+    // One that is still running when the connection is back writes on without the lock.
+    mount.whenReachable(() => this.#limits.reached(host, 'lock-lost-before-connection'));
+  }
+
+  #tamper({ share }: Mount): void {
+    const { path } = this.#world.scenario.locks.find(({ name }) => name === share.name) ?? {};
+    const name = recordName(path);
+    const record = share.entries.get(name);
+    const backup = this.#backups.get(share.name);
+    const act = this.#random.chance(0.05)
+      ? 'delete all'
+      : this.#random.pick(['delete', 'delete', 'restore', 'replace data']);
+    this.#trace(`${share.name}: ${act}`);
+    if (record && !backup) this.#backups.set(share.name, record.sectors);
+    if (act === 'replace data') return void (path !== undefined && share.link(path));
+    if (act === 'restore' && backup) share.link(name).sectors = backup;
+    else share.entries.delete(name);
+    this.#limits.recordLost(share.name);
+    if (act !== 'delete all') return;
+    share.entries.delete(`${name}.last`);
+    if (share.attributes.size === 0) this.#limits.witnessLost(share.name);
+  }
+
+  #oneOut(host: RunningHost, daemon: Daemon): void {
+    const { shortestMs, longestMs } = this.#world.scenario;
+    const isBrief = this.#random.chance(0.5);
+    const ms = this.#random.next() * (isBrief ? BOTH_OUT_MAX * shortestMs : 2 * longestMs);
+    if (!this.#mayBeginOutage(host, ms)) return;
+    this.#takeOut(host, daemon, this.#random.pick(['killed', 'stopped']), ms);
+    if (daemon === 'watchdog' && !isBrief) this.#limits.reached(host, 'watchdog-absent');
+  }
+
+  #bothOut(host: RunningHost): void {
+    const { timeline, scenario } = this.#world;
+    const random = this.#random;
+    const endMs = BOTH_OUT_MAX * scenario.shortestMs;
+    if (!this.#mayBeginOutage(host, endMs)) return;
+    const how = {
+      keeper: random.pick(['killed', 'stopped']),
+      watchdog: random.pick(['killed', 'stopped']),
+    };
+    for (const daemon of ['keeper', 'watchdog'] as const) {
+      const startMs = random.pick([0, random.between(0, endMs / 2)]);
+      timeline.after(startMs, () => {
+        if (!host.isOn) return;
+        this.#takeOut(host, daemon, how[daemon], random.between(0, endMs - startMs));
+        if (how.keeper === 'stopped' || how.watchdog === 'stopped') return;
+        this.#limits.reached(host, 'watchdog-absent');
+      });
+    }
+  }
+
+  #mayBeginOutage(host: RunningHost, ms: number): boolean {
+    const { nowMs } = this.#world.timeline;
+    if (!host.isGuarded || nowMs < (this.#outageEndsAtMs.get(host) ?? 0)) return false;
+    this.#outageEndsAtMs.set(host, nowMs + ms + 100);
+    return true;
+  }
+
+  #takeOut(host: RunningHost, daemon: Daemon, how: 'killed' | 'stopped', ms: number): void {
+    this.#trace(`${host.boot.hostId} ${daemon} is ${how} for ${ms.toFixed()} ms`);
+    const { process } = host[daemon];
+    if (how === 'stopped') return process.stopFor(ms);
+    process.kill();
+    this.#world.timeline.after(ms, () => {
+      if (!host.isOn) return;
+      if (daemon === 'keeper') host.startKeeper();
+      else host.startWatchdog();
+    });
+  }
+
+  #trace(text: string): void {
+    this.#world.timeline.trace?.(`FAULT ${text}`);
+  }
+}

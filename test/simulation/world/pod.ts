@@ -1,0 +1,152 @@
+import type { Enclosure } from '../../../locks/enclosure.ts';
+import type { OwnerStatus } from '../../../locks/keeper/protocol.ts';
+import type { Fencing } from '../../../locks/watchdog/protocol.ts';
+import type { Limit, Referee } from '../referee.ts';
+import type { Wish } from '../scenario.ts';
+import type { Mount } from './mount.ts';
+import type { Timeline } from './timeline.ts';
+
+export type Stake = Wish & Readonly<{ mount: Mount; fencing: Fencing }>;
+
+/**
+ * An application in its cgroup. It is the worst there can be: it writes all the time that it runs,
+ * never syncs, and so leaves data pending whenever it stops.
+ */
+export class Pod implements Enclosure {
+  readonly id: string;
+  readonly stakes: readonly Stake[];
+  /** The stated limits that it has run into. They excuse its pending writes and nothing else. */
+  readonly limits = new Set<Limit>();
+  /** Its locks that someone has broken. */
+  readonly forcedLocks = new Set<string>();
+  /** As its sidecar last heard. */
+  status: OwnerStatus | undefined;
+  /** The status that let it in. */
+  grant: OwnerStatus | undefined;
+  isRunning = false;
+  onExit: () => void = () => {};
+  readonly #timeline: Timeline;
+  readonly #referee: Referee;
+  #life: 'unborn' | 'alive' | 'dying' | 'dead' | 'gone' = 'unborn';
+  #isSealed = false;
+  #isFrozen = false;
+
+  constructor(id: string, stakes: readonly Stake[], timeline: Timeline, referee: Referee) {
+    this.id = id;
+    this.stakes = stakes;
+    this.#timeline = timeline;
+    this.#referee = referee;
+  }
+
+  get isUnborn(): boolean {
+    return this.#life === 'unborn';
+  }
+
+  start(): void {
+    if (!this.isUnborn) return;
+    if (this.#isSealed) return this.#die();
+    this.#life = 'alive';
+    this.#update();
+  }
+
+  /** Its last act is to close its files, which can hang on the mount. */
+  exit(): void {
+    if (this.isUnborn) return this.#die();
+    if (this.#life !== 'alive') return;
+    this.#life = 'dying';
+    this.#update();
+    const { random } = this.#timeline;
+    const stuckOn = random.chance(0.5) ? this.stakes : [];
+    const poll = (): void => {
+      const isStuck = stuckOn.some(
+        ({ mount }) => mount.isPartitioned && mount.pendingData.size > 0,
+      );
+      if (isStuck) this.#timeline.after(50, poll);
+      else this.#die();
+    };
+    this.#timeline.after(random.spread(0.5, 40), poll);
+  }
+
+  /** A frozen process cannot end by itself. */
+  finish(): void {
+    if (this.#isFrozen && this.#life === 'alive') this.#timeline.after(100, () => this.finish());
+    else this.exit();
+  }
+
+  /** The host has lost power, or the cgroup was removed. */
+  vanish(): void {
+    this.#life = 'gone';
+    this.isRunning = false;
+  }
+
+  state(): 'occupied' | 'empty' | 'gone' {
+    if (this.#life === 'gone') return 'gone';
+    return this.#life === 'alive' || this.#life === 'dying' ? 'occupied' : 'empty';
+  }
+
+  pids(): ReadonlySet<number> {
+    return new Set();
+  }
+
+  terminate(): void {
+    this.#disturbed('is sent SIGTERM');
+    const { random } = this.#timeline;
+    if (random.chance(0.3)) this.#timeline.after(random.spread(1, 1_000), () => this.finish());
+  }
+
+  seal(): void {
+    this.#isSealed = true;
+  }
+
+  kill(): void {
+    this.#disturbed('is killed');
+    if (this.#life === 'alive') this.exit();
+  }
+
+  freeze(): boolean {
+    if (!this.#isFrozen) this.#disturbed('is frozen');
+    this.#isFrozen = true;
+    this.#update();
+    return true;
+  }
+
+  thaw(): void {
+    this.#isFrozen = false;
+    this.#update();
+  }
+
+  remove(): void {
+    if (this.state() === 'empty') this.vanish();
+  }
+
+  #disturbed(how: string): void {
+    if (this.#life === 'alive') this.#referee.disturbed(this, how);
+  }
+
+  #die(): void {
+    if (this.#life === 'gone') return;
+    this.#life = 'dead';
+    this.#timeline.trace?.(`${this.id} has no process left`);
+    this.onExit();
+  }
+
+  #update(): void {
+    const wasRunning = this.isRunning;
+    this.isRunning = this.#life === 'alive' && !this.#isFrozen;
+    if (this.isRunning === wasRunning) return;
+    this.#timeline.trace?.(`${this.id} ${this.isRunning ? 'RUNS' : 'stops running'}`);
+    if (this.isRunning) this.#referee.runs(this);
+    else for (const stake of this.stakes) this.#leaveData(stake);
+  }
+
+  #leaveData(stake: Stake): void {
+    const { mount } = stake;
+    if (mount.isDisconnected) return;
+    const land = (): void => {
+      if (mount.pendingData.delete(land)) this.#referee.landed(this, stake);
+    };
+    mount.pendingData.add(land);
+    // Linux writes dirty pages back within about 30 seconds.
+    this.#timeline.after(this.#timeline.random.spread(10, 30_000), () => mount.whenReachable(land));
+  }
+}

@@ -1,0 +1,112 @@
+import type { Keeper } from '../../../locks/keeper/keeper.ts';
+import type { OwnerStatus } from '../../../locks/keeper/protocol.ts';
+import type { Boot } from '../../../locks/terms.ts';
+import type { Wish } from '../scenario.ts';
+import type { RunningHost } from './host.ts';
+import { Pod } from './pod.ts';
+import type { World } from './world.ts';
+
+/** The keeper's client. Like the real one, it tells each new keeper what the last did not finish. */
+export class Sidecar {
+  readonly pods = new Map<string, Pod>();
+  /** The pods that are not over, each with what happens when it is. */
+  readonly active = new Map<Pod, () => void>();
+  readonly #world: World;
+  readonly #host: RunningHost;
+  readonly #ended = new Set<Pod>();
+
+  constructor(world: World, host: RunningHost) {
+    this.#world = world;
+    this.#host = host;
+  }
+
+  admit(id: string, wishes: readonly Wish[], onOver: () => void): Pod {
+    const { timeline, referee } = this.#world;
+    const { fencing } = this.#host;
+    const stakes = wishes.map((wish) => ({ ...wish, fencing, mount: this.#host.mount(wish.lock) }));
+    const pod = new Pod(id, stakes, timeline, referee);
+    timeline.trace?.(`${id} asks for ${JSON.stringify(wishes)}`);
+    this.pods.set(id, pod);
+    this.active.set(pod, onOver);
+    pod.onExit = () => timeline.after(timeline.random.spread(1, 300), () => this.#end(pod));
+    this.#ask(pod);
+    return pod;
+  }
+
+  /** The gate timed out and is started again. */
+  askAgain(pod: Pod): void {
+    this.#tell((keeper) => keeper.owners.get(pod.id)?.withdraw());
+    this.#ask(pod);
+  }
+
+  break(pod: Pod, lock: string, token: number): void {
+    this.#tell((keeper) => keeper.owners.get(pod.id)?.break(lock, token));
+  }
+
+  tellStopped(boots: readonly Boot[]): void {
+    this.#tell((keeper) => (keeper.stoppedHosts = boots));
+  }
+
+  connected(keeper: Keeper): void {
+    for (const { status } of keeper.owners.values()) this.hear(status);
+    for (const pod of this.active.keys()) if (!pod.grant) this.#ask(pod);
+    for (const pod of this.#ended) this.#tell((it) => it.owners.get(pod.id)?.release());
+  }
+
+  hear(status: OwnerStatus): void {
+    const { timeline } = this.#world;
+    const pod = this.pods.get(status.id);
+    if (!pod) return;
+    timeline.trace?.(`${pod.id} is ${status.phase}: ${status.reason}. ${status.message}`);
+    pod.status = status;
+    if (status.phase === 'fenced' && pod.isUnborn) pod.exit();
+    if (status.phase !== 'held' || pod.grant) return;
+    pod.grant = status;
+    this.#world.granted(pod);
+  }
+
+  powerOff(): void {
+    for (const pod of this.pods.values()) pod.vanish();
+    for (const onOver of this.active.values()) onOver();
+    this.active.clear();
+  }
+
+  #end(pod: Pod): void {
+    const { timeline } = this.#world;
+    if (timeline.random.chance(0.8) || !pod.grant) {
+      this.#ended.add(pod);
+      this.#tell((keeper) => keeper.owners.get(pod.id)?.release());
+    }
+    timeline.after(timeline.random.spread(1, 1_000), () => pod.remove());
+    const onOver = this.active.get(pod);
+    this.active.delete(pod);
+    onOver?.();
+  }
+
+  #ask(pod: Pod): void {
+    const { boot, fencing } = this.#host;
+    const { scenario, driver } = this.#world;
+    this.#tell((keeper) => {
+      const owner = keeper.register({
+        id: pod.id,
+        identity: { ...boot, name: pod.id, node: boot.hostId },
+        enclosure: { kind: 'cgroup', unified: pod.id },
+        endsWhen: 'gone',
+        fencing,
+        labels: {},
+      });
+      for (const { lock: name, mode, failoverAfterMs, takeover, onLoss } of pod.stakes) {
+        const path = scenario.locks.find((plan) => plan.name === name)?.path;
+        const location = { pid: 1, directory: name, path, label: `/${name}` };
+        const terms = { driver, mode, failoverAfterMs, takeover, onLoss };
+        owner.addResource({ name, location, ...terms, trustedFilesystems: [] });
+      }
+      owner.acquire();
+    });
+  }
+
+  #tell(request: (keeper: Keeper) => unknown): void {
+    const { process, running } = this.#host.keeper;
+    if (running) process.send(() => request(running));
+  }
+}

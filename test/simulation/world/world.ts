@@ -1,0 +1,148 @@
+import type { KeeperPorts } from '../../../locks/keeper/ports.ts';
+import type { Boot, DriverName } from '../../../locks/terms.ts';
+import type { WatchdogPorts } from '../../../locks/watchdog/ports.ts';
+import type { Referee } from '../referee.ts';
+import type { Scenario, Workload } from '../scenario.ts';
+import { RunningHost } from './host.ts';
+import type { Weather } from './mount.ts';
+import type { Pod } from './pod.ts';
+import { Share } from './share.ts';
+import type { Timeline } from './timeline.ts';
+
+/** Comes between a daemon and its ports. This is how a control takes a protection away. */
+export type Wiring = Readonly<{
+  keeper?(ports: KeeperPorts): KeeperPorts;
+  watchdog?(ports: WatchdogPorts): WatchdogPorts;
+}>;
+
+export type Setup = Readonly<{
+  timeline: Timeline;
+  scenario: Scenario;
+  referee: Referee;
+  driver: DriverName;
+  wiring: Wiring;
+}>;
+
+/** The hosts, the file server, and the workloads that keep asking for locks. */
+export class World {
+  readonly timeline: Timeline;
+  readonly scenario: Scenario;
+  readonly referee: Referee;
+  readonly driver: DriverName;
+  readonly wiring: Wiring;
+  /** What the daemons get for random numbers. */
+  readonly luck: () => number;
+  /** The latest boot of each. */
+  readonly hosts: RunningHost[] = [];
+  readonly endedBoots: Boot[] = [];
+  #weather: Weather | undefined;
+  readonly #shares = new Map<string, Share>();
+  #boots = 0;
+  #pods = 0;
+
+  constructor(setup: Setup) {
+    this.timeline = setup.timeline;
+    this.scenario = setup.scenario;
+    this.referee = setup.referee;
+    this.driver = setup.driver;
+    this.wiring = setup.wiring;
+    const { random } = this.timeline;
+    // With few values, collisions that chance is meant to make rare happen all the time.
+    const values = random.pick([3, 2 ** 32]);
+    this.luck = () => Math.floor(random.next() * values) / values;
+    for (const { name, path, keepsAttributes } of this.scenario.locks) {
+      const share = new Share(name, keepsAttributes);
+      if (path !== undefined) share.link(path);
+      this.#shares.set(name, share);
+    }
+  }
+
+  get weather(): Weather {
+    if (!this.#weather) throw new Error('The world has not started.');
+    return this.#weather;
+  }
+
+  get hasPendingData(): boolean {
+    return this.hosts.some(({ mounts }) => mounts.some(({ pendingData }) => pendingData.size > 0));
+  }
+
+  get isCalm(): boolean {
+    return this.timeline.nowMs >= this.scenario.faultsEndAtMs;
+  }
+
+  /** Those that have not ended. */
+  get activePods(): Pod[] {
+    return this.hosts.flatMap(({ sidecar }) => [...sidecar.active.keys()]);
+  }
+
+  share(lock: string): Share {
+    const share = this.#shares.get(lock);
+    if (!share) throw new Error(`There is no lock ${lock}.`);
+    return share;
+  }
+
+  start(weather: Weather): void {
+    this.#weather = weather;
+    for (const index of this.scenario.hosts.keys()) this.#boot(index);
+    for (const workload of this.scenario.workloads) this.#keepRunning(workload);
+    this.timeline.at(this.scenario.faultsEndAtMs, () => {
+      for (const pod of this.activePods) if (pod.grant) pod.finish();
+    });
+  }
+
+  admit({ host: index, wishes }: Workload, onOver: () => void): Pod | undefined {
+    const host = this.hosts[index];
+    if (!host?.isOn) return undefined;
+    return host.sidecar.admit(`pod${++this.#pods}-${host.boot.hostId}`, wishes, onOver);
+  }
+
+  /** The kubelet takes its time to start the containers, which then run for a while. */
+  granted(pod: Pod): void {
+    const { timeline, scenario } = this;
+    const { random } = timeline;
+    const isRough = !this.isCalm && scenario.climate === 'rough';
+    const delayMs = random.spread(1, isRough && random.chance(0.1) ? 2 * scenario.longestMs : 50);
+    const shares = random.chance(0.5) ? random.between(0.5, 4) : random.spread(0.01, 1);
+    timeline.after(delayMs, () => {
+      pod.start();
+      timeline.after(this.isCalm ? 20 : shares * scenario.longestMs, () => pod.finish());
+    });
+  }
+
+  /** By the watchdog device. */
+  reset(host: RunningHost): void {
+    if (!host.isOn) return;
+    this.timeline.trace?.(`${host.boot.hostId} resets itself`);
+    for (const pod of host.sidecar.active.keys()) this.referee.disturbed(pod, 'is reset');
+    this.powerOff(host);
+  }
+
+  /** It comes back later. NFSv3 keeps its locks until then, and others until their own timeout. */
+  powerOff(host: RunningHost): void {
+    const { timeline, scenario } = this;
+    const downMs = timeline.random.between(0.1, 2.5) * scenario.longestMs;
+    host.powerOff();
+    this.endedBoots.push(host.boot);
+    for (const mount of host.mounts) {
+      const timeoutMs = timeline.random.between(0.1, 2) * scenario.longestMs;
+      const keptMs = mount.storage.locksOutliveClients ? downMs : timeoutMs;
+      timeline.after(keptMs, () => mount.dropLocks(false));
+    }
+    timeline.after(downMs, () => this.#boot(this.hosts.indexOf(host)));
+  }
+
+  #boot(index: number): void {
+    const fencing = this.scenario.hosts[index];
+    if (!fencing) return;
+    const boot = { hostId: `h${index}`, bootId: `boot${++this.#boots}` };
+    this.timeline.trace?.(`${boot.hostId} boots`);
+    this.hosts[index] = new RunningHost(this, boot, fencing);
+  }
+
+  #keepRunning(workload: Workload): void {
+    const again = (): void => this.#keepRunning(workload);
+    this.timeline.after(this.timeline.random.spread(5, 1_500), () => {
+      if (!this.isCalm && !this.admit(workload, again)) again();
+    });
+  }
+}
