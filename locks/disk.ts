@@ -33,8 +33,8 @@ export interface Volume {
   readonly descriptor: number;
   /** What messages call the directory or one of its entries. */
   describe(name?: string): string;
-  /** Undefined if there is no such entry. */
-  open(name: string, access: Access): Promise<DiskFile | undefined>;
+  /** Undefined if there is no such entry. `mayBeDevice` admits a block device too. */
+  open(name: string, access: Access, mayBeDevice?: boolean): Promise<DiskFile | undefined>;
   /** The file appears whole or not at all. If the name exists, nothing changes. */
   create(name: string, content: Uint8Array): Promise<void>;
   /** The id of the file that has this name now, asked of the server. */

@@ -4,7 +4,7 @@ import { FAILOVER_AFTER_MAX_MS, FAILOVER_AFTER_MIN_MS } from './timing.ts';
 export const modeSchema = z.enum(['exclusive', 'shared', 'readonly']);
 export type Mode = z.infer<typeof modeSchema>;
 
-export const driverNameSchema = z.enum(['fcntl', 'nop']);
+export const driverNameSchema = z.enum(['fcntl', 'lease', 'nop']);
 export type DriverName = z.infer<typeof driverNameSchema>;
 
 export const takeoverSchema = z.enum(['Safe', 'Always', 'Manual']);

@@ -1,8 +1,16 @@
 import type { DiskFile, Volume } from '../disk.ts';
 import type { Boot, Holder, Identity, Mode, Notice, Takeover } from '../terms.ts';
+import type { Lockspace } from './lockspace.ts';
 
-/** A directory, or one file in it. The caller opens and closes the volume. */
-export type Target = Readonly<{ volume: Volume; file?: string | undefined }>;
+/**
+ * What is guarded: a directory, or one file in it. The caller opens and closes the volume. With a
+ * `lockspace` the lock is kept there, and nothing is written on the volume.
+ */
+export type Target = Readonly<{
+  volume: Volume;
+  file?: string | undefined;
+  lockspace?: Lockspace | undefined;
+}>;
 
 export type LockRequest = Readonly<{
   identity: Identity;
@@ -12,6 +20,8 @@ export type LockRequest = Readonly<{
   trustedFilesystems: readonly string[];
   /** Whether that boot is known to write no more. */
   hasStopped(boot: Boot): boolean;
+  /** For a lease: refuse unless it has this version, which means that nobody has had it since. */
+  atVersion?: number | undefined;
 }>;
 
 /** Why a lock cannot be had now. Contention is an answer; only trouble rejects. */
@@ -54,6 +64,10 @@ export interface Hold {
   readonly caveat: Notice | undefined;
   /** Copies of these keep the kernel's locks alive. A renewal may replace them. */
   readonly files: readonly DiskFile[];
+  /** The lockspace's volumes, where they are open. Copies of these outlive whoever showed them. */
+  readonly volumes?: readonly (Volume | undefined)[];
+  /** Set once another host has asked the owner to stop in its own time. */
+  readonly askedToLeave?: Notice | undefined;
   /** JSON that lets `adopt` carry on in another process. */
   readonly saved: unknown;
   /** `covered` tells successors whether a fence would also stop the owner's pending writes. */
@@ -64,7 +78,12 @@ export interface Hold {
   close(): Promise<void>;
 }
 
-export type Adoption = Readonly<{ saved: unknown; files: readonly DiskFile[]; provenAtMs: number }>;
+export type Adoption = Readonly<{
+  saved: unknown;
+  files: readonly DiskFile[];
+  volumes?: readonly (Volume | undefined)[] | undefined;
+  provenAtMs: number;
+}>;
 
 export type HolderOnDisk = Holder &
   Readonly<{ failoverAfterMs: number; covered: boolean; renewedAt: string; broken: boolean }>;
@@ -76,6 +95,8 @@ export type Inquiry = Readonly<{
   holders: readonly HolderOnDisk[];
   /** Whether the kernel reports a lock, which may be another program's. */
   kernelLocked: boolean;
+  /** Of a lease: sanlock's `lver`. */
+  version?: number;
 }>;
 
 export interface LockDriver {

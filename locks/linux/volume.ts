@@ -5,7 +5,7 @@ import type { Storage } from '../storage/classify.ts';
 import { hasCode } from '../system-error.ts';
 import { createWhole } from './create-file.ts';
 import { Descriptor, LinuxFile } from './file.ts';
-import { closeQuietly, openAt, statusAt } from './file-calls.ts';
+import { closeQuietly, openAt, type Status, statusAt } from './file-calls.ts';
 import { Lane } from './lane.ts';
 import { bind } from './libc.ts';
 
@@ -47,16 +47,20 @@ export class LinuxVolume extends Descriptor implements Volume {
     return describeEntry(this.#label, name);
   }
 
-  open(name: string, access: Access): Promise<DiskFile | undefined> {
+  open(name: string, access: Access, mayBeDevice = false): Promise<DiskFile | undefined> {
+    const isAllowed = ({ isRegular, mode }: Status): boolean =>
+      isRegular || (mayBeDevice && (mode & constants.S_IFMT) === constants.S_IFBLK);
     return this.use(async (directory) => {
       let fd;
       try {
         // Opening a device can act on it, so look first. The second look closes the race.
-        if (!(await statusAt(directory, name)).isRegular) throw this.#notRegular(name);
+        if (!isAllowed(await statusAt(directory, name))) throw this.#notRegular(name);
         fd = await this.#openUncached(name, FLAGS[access] | O_NONBLOCK | O_NOCTTY);
-        const { isRegular, inode } = await statusAt(fd);
-        if (!isRegular) throw this.#notRegular(name);
-        return new LinuxFile(fd, this.storage.device, inode);
+        const status = await statusAt(fd);
+        if (!isAllowed(status)) throw this.#notRegular(name);
+        // A device hangs by itself, not with the file system that names it.
+        const lane = status.isRegular ? this.storage.device : `block ${status.inode}`;
+        return new LinuxFile(fd, lane, status.inode);
       } catch (error) {
         if (fd !== undefined) await closeQuietly(fd);
         if (hasCode(error, 'ENOENT')) return undefined;

@@ -30,6 +30,14 @@ const CLIENT_ONLY = new Set(
 );
 const LOCAL_OPTIONS = ['nolock', 'local_lock=all', 'local_lock=posix', 'nobrl', 'localflocks'];
 
+/** Disks that several nodes mount, and the home of device files. */
+const SHARED_DISK = new Set(['devtmpfs', 'gfs2', 'ocfs2']);
+
+/** Whether a direct write is what the next direct read returns, on any host. A lease needs that. */
+export function sharesSectors(type: string): boolean {
+  return SHARED_DISK.has(type) || ['one-node', 'shared'].includes(lockReach(type));
+}
+
 function lockReach(type: string): Storage['locks'] {
   if (ONE_NODE.has(type)) return 'one-node';
   if (CLIENT_ONLY.has(type)) return 'client-only';

@@ -1,0 +1,205 @@
+import { LockError } from '../../lock-error.ts';
+import type { Runtime } from '../../runtime.ts';
+import type { Contender, LockRequest, Obstacle } from '../driver.ts';
+import type { HostIds } from '../lockspace.ts';
+import { Party, runBallot, writeWitness } from './ballot.ts';
+import { RECORD_BYTES } from './format/fields.ts';
+import { hostSectorIndex, LEADER_SECTOR } from './format/geometry.ts';
+import { type Claim, NO_PROPOSAL } from './format/host-sector.ts';
+import { LeaseHold } from './hold.ts';
+import { Missing } from './layout.ts';
+import type { Answers, Quorum } from './quorum.ts';
+import type { Seat } from './seat.ts';
+import { Usher } from './usher.ts';
+import { CONTENDED, type Rules, type Sight, Watch } from './watch.ts';
+
+/** Two sectors tell of most changes, and cost far less to read than the whole area. */
+const SIGHT_MAX_AGE_MS = 500;
+
+const BACKOFF_MS = { first: 20, max: 1_000 };
+
+/** A value that an abandoned ballot left behind takes one ballot to clear. */
+const BALLOTS_PER_ATTEMPT = 2;
+
+export type LeaseAttempt =
+  { kind: 'granted'; hold: LeaseHold } | { kind: 'busy'; obstacle: Obstacle };
+
+const busy = (obstacle: Obstacle): LeaseAttempt => ({ kind: 'busy', obstacle });
+
+/** Waits by reading alone. It has a host id only during an attempt, and hands that to the grant. */
+export class LeaseContender implements Contender {
+  readonly #runtime: Runtime;
+  readonly #disks: Quorum;
+  readonly #request: LockRequest;
+  readonly #rules: Rules;
+  readonly #watch: Watch;
+  readonly #usher: Usher;
+  #last: { sight: Sight; sign: string | undefined } | undefined;
+  #rest: { untilMs: number; obstacle: Obstacle } | undefined;
+  #backoffMs = BACKOFF_MS.first;
+  #granted = false;
+
+  constructor(
+    runtime: Runtime,
+    disks: Quorum,
+    request: LockRequest,
+    rules: Rules & Readonly<{ hostIds: HostIds | undefined }>,
+  ) {
+    this.#runtime = runtime;
+    this.#disks = disks;
+    this.#request = request;
+    this.#rules = rules;
+    this.#watch = new Watch(runtime, disks, request, rules);
+    this.#usher = new Usher(runtime, disks, { ...request, ...request.identity, ...rules });
+  }
+
+  async probe(): Promise<Obstacle | undefined> {
+    const { obstacle } = await this.#sight();
+    const rest = this.#rest;
+    return obstacle ?? (rest && this.#runtime.nowMs() < rest.untilMs ? rest.obstacle : undefined);
+  }
+
+  async tryAcquire(): Promise<LeaseAttempt> {
+    const { resource, standing, obstacle } = this.#last?.sight ?? (await this.#sight());
+    this.#last = undefined;
+    if (obstacle) return busy(obstacle);
+    const seat = await this.#usher.find(resource, standing);
+    const attempt = 'reason' in seat ? busy(seat) : await this.#attempt(seat);
+    this.#granted = attempt.kind === 'granted';
+    if (attempt.kind === 'busy') this.#backOff(attempt.obstacle);
+    return attempt;
+  }
+
+  async close(): Promise<void> {
+    if (!this.#granted) await this.#disks.close();
+  }
+
+  /** Racers who keep starting together would keep each other's ballots from ending. */
+  #backOff(obstacle: Obstacle): void {
+    if (obstacle.heldBy.length > 0) return;
+    const untilMs = this.#runtime.nowMs() + this.#backoffMs * this.#runtime.random();
+    this.#rest = { untilMs, obstacle };
+    this.#backoffMs = Math.min(2 * this.#backoffMs, BACKOFF_MS.max);
+  }
+
+  async #sight(): Promise<Sight> {
+    const last = this.#last;
+    const isFresh = last && this.#runtime.nowMs() - last.sight.readAtMs < SIGHT_MAX_AGE_MS;
+    // The sign is read first, so that it never includes a change which the sight has missed.
+    const sign = isFresh && last.sight.obstacle ? await this.#sign(last.sight) : undefined;
+    if (last && sign !== undefined && sign === last.sign) return last.sight;
+    await this.#disks.ask((it) => it.verify().catch(unlessMissing));
+    const sight = await this.#watch.look();
+    this.#checkVersion(sight);
+    this.#last = { sight, sign };
+    return sight;
+  }
+
+  async #sign({ inTheWay }: Sight): Promise<string> {
+    const indexes = [LEADER_SECTOR, ...(inTheWay ? [hostSectorIndex(inTheWay)] : [])];
+    const text = (sector: Uint8Array): string =>
+      Buffer.from(sector.subarray(0, RECORD_BYTES)).toString('latin1');
+    const signs = await this.#disks.read((it) =>
+      it.use(({ resource }) => Promise.all(indexes.map((index) => resource.read(index, text)))),
+    );
+    return signs.flat().toSorted().join();
+  }
+
+  #checkVersion({ standing: { nextVersion } }: Sight): void {
+    const { atVersion } = this.#request;
+    if (atVersion === undefined || atVersion === nextVersion - 1) return;
+    throw new LockError('LeaseVersionChanged', {
+      problem: `The lease has version ${nextVersion - 1}, not ${atVersion}: someone may have held it since.`,
+      remedy: 'Do not trust what you remember of the data. Acquire it without a version.',
+    });
+  }
+
+  /**
+   * Two who chose the same host id would share one sector, which breaks every argument about
+   * ballots and bids. Lamport's splitter lets at most one through: write the delta lease, see the
+   * sector unused, write the sector, see the delta lease unchanged. The other writes nothing more.
+   */
+  async #attempt(seat: Seat): Promise<LeaseAttempt> {
+    const party = this.#newParty(seat);
+    let mayTidy = true;
+    try {
+      await seat.renew();
+      const sight = await this.#watch.look();
+      mayTidy = !this.#usher.isDisputed(seat, sight.resource, sight.standing);
+      if (!mayTidy || !(await seat.isUndisputed())) return busy(CONTENDED);
+      const attempt = await this.#compete(party, sight);
+      mayTidy = attempt.kind === 'busy';
+      return attempt;
+    } finally {
+      if (mayTidy) await this.#withdraw(party).catch(() => {});
+    }
+  }
+
+  async #compete(party: Party, joined: Sight): Promise<LeaseAttempt> {
+    const mayGoOn = (written: Answers<unknown>): Promise<boolean> =>
+      party.seat.isUndisputed((it) => joined.seenOn.has(it) && written.has(it));
+    const bidding = { watch: this.#watch, mode: this.#request.mode };
+    let sight = joined;
+    for (let round = 1; !sight.obstacle; round++) {
+      this.#checkVersion(sight);
+      const outcome = await runBallot(party, sight, round > 1 ? bidding : { ...bidding, mayGoOn });
+      if (outcome.kind === 'lost') return busy(outcome.obstacle);
+      if (outcome.kind === 'won') return this.#grant(party, outcome.sight, outcome.provenAtMs);
+      if (round === BALLOTS_PER_ATTEMPT) break;
+      sight = await this.#watch.look({ grantId: party.claim.grantId, isBalloting: false });
+    }
+    return busy(sight.obstacle ?? CONTENDED);
+  }
+
+  async #grant(party: Party, sight: Sight, provenAtMs: number): Promise<LeaseAttempt> {
+    const isShared = this.#request.mode === 'shared';
+    await party.write({ state: 'held', token: party.claim.bid, bid: 0 }, { released: isShared });
+    if (isShared) await party.freeLeader();
+    // As sanlock does, so that nobody has to wait them out again.
+    for (const { hostId } of sight.deadSharers) {
+      const clear = new Uint8Array(0);
+      await this.#disks.write((it) =>
+        it.use((at) => at.resource.write(hostSectorIndex(hostId), clear)),
+      );
+    }
+    await writeWitness(party, sight.standing);
+    // Whoever makes a new record after this check will find the witness.
+    const checks = await this.#disks.read((it) => it.verify().then(() => true, unlessMissing));
+    if (checks.filter(Boolean).length < this.#disks.majority) return busy(CONTENDED);
+    return { kind: 'granted', hold: LeaseHold.of(party, provenAtMs) };
+  }
+
+  /** Another host may yet commit our value. To sanlock, only leaving the lockspace voids that. */
+  async #withdraw(party: Party): Promise<void> {
+    if (!(await party.seat.isUndisputed())) return;
+    const { state, sequence } = party.claim;
+    if (state === 'held') return LeaseHold.of(party, -Infinity).release();
+    if (sequence > 0) await party.write({ state: 'withdrawn', bid: 0 }, { released: true });
+    await party.seat.leave();
+  }
+
+  #newParty(seat: Seat): Party {
+    const { identity, mode, failoverAfterMs } = this.#request;
+    const since = this.#runtime.wallTime();
+    const claim: Claim = {
+      ...identity,
+      state: 'balloting',
+      mode,
+      since,
+      renewedAt: since,
+      failoverAfterMs,
+      covered: true,
+      grantId: this.#runtime.uniqueId(),
+      generation: seat.terms.generation,
+      ...{ sequence: 0, token: 0, bid: 0, lastToken: 0, lastExclusive: 0 },
+    };
+    const block = { version: 0, ballot: 0, acceptedIn: 0, proposal: NO_PROPOSAL, released: false };
+    const [runtime, disks, rules] = [this.#runtime, this.#disks, this.#rules];
+    return new Party({ runtime, disks, rules, seat, claim, block });
+  }
+}
+
+function unlessMissing(error: unknown): false {
+  if (error instanceof Missing) return false;
+  throw error;
+}

@@ -1,0 +1,4 @@
+import { conformance } from '../conformance.ts';
+import { leaseDriver } from './driver.ts';
+
+conformance(leaseDriver, true);

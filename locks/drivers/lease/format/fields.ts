@@ -1,0 +1,72 @@
+const CRC32C = 0x82f63b78;
+const SEED = 0xfffffffe;
+
+const TABLE = Uint32Array.from({ length: 256 }, (_, byte) => {
+  let crc = byte;
+  for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? CRC32C : 0);
+  return crc;
+});
+
+/** CRC-32C as sanlock has it, which no library offers: an odd seed, and no final inversion. */
+export function checksum(...parts: Uint8Array[]): number {
+  let crc = SEED;
+  for (const part of parts) {
+    for (const byte of part) crc = (crc >>> 8) ^ (TABLE[(crc ^ byte) & 0xff] ?? 0);
+  }
+  return crc >>> 0;
+}
+
+/** Bytes that are not the record they should be. The message completes "it is unusable: ...". */
+export class FormatError extends Error {
+  override readonly name = 'FormatError';
+  /** A later release may have written it, so it need not be damaged. */
+  readonly isUnknown: boolean;
+
+  constructor(cause: string, isUnknown = false) {
+    super(cause);
+    this.isUnknown = isUnknown;
+  }
+}
+
+/** Every record lies within this much of its sector, which any device writes all at once. */
+export const RECORD_BYTES = 512;
+
+export function recordIn(sector: Uint8Array): Buffer {
+  if (sector.length < RECORD_BYTES) throw new FormatError('it is cut short');
+  return Buffer.from(sector.buffer, sector.byteOffset, RECORD_BYTES);
+}
+
+const ZEROS = Buffer.alloc(RECORD_BYTES);
+
+export function isBlank(sector: Uint8Array): boolean {
+  return ZEROS.equals(recordIn(sector));
+}
+
+/** Leaves room to count on from whatever is read. */
+const COUNT_MAX = 2n ** 52n;
+
+export function readCount(record: Buffer, offset: number): number {
+  const value = record.readBigUInt64LE(offset);
+  if (value > COUNT_MAX) throw new FormatError(`the number at byte ${offset} is too large`);
+  return Number(value);
+}
+
+export function writeCounts(record: Buffer, offset: number, values: readonly number[]): void {
+  values.forEach((value, index) => record.writeBigUInt64LE(BigInt(value), offset + 8 * index));
+}
+
+export const NAME_BYTES = 48;
+
+/** Bytes of an older name can follow the NUL, and a name of full length has none. */
+export function readName(record: Buffer, offset: number): string {
+  const field = record.subarray(offset, offset + NAME_BYTES);
+  return field.toString('utf8', 0, field.includes(0) ? field.indexOf(0) : NAME_BYTES);
+}
+
+/** Cuts between characters, never within one. */
+export function clip(text: string, maxBytes: number): string {
+  const bytes = Buffer.alloc(Math.max(0, maxBytes));
+  return bytes.toString('utf8', 0, bytes.write(text));
+}
+
+export const hex = (value: number): string => `0x${value.toString(16).padStart(8, '0')}`;

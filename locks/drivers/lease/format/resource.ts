@@ -1,0 +1,101 @@
+import { z } from 'zod';
+import { tokenSchema } from '../../../terms.ts';
+import { decodeLine, encodeLine } from '../../sector.ts';
+import type { SpaceFormat } from './delta.ts';
+import { FormatError, isBlank, RECORD_BYTES, recordIn, writeCounts } from './fields.ts';
+import {
+  breakSectorIndex,
+  describeGeometry,
+  hostSectorIndex,
+  REQUEST_SECTOR,
+  sectorOf,
+} from './geometry.ts';
+import { decodeHostSector, type HostSector } from './host-sector.ts';
+import { blankLeader, decodeLeader, encodeLeader, type Leader } from './leader.ts';
+
+const REQUEST_MAGIC = 0x08292011;
+const REQUEST_VERSION = 0x00010001;
+const FORCE_MODES = ['none', 'force', 'graceful'] as const;
+
+/** Asks whoever holds a version below `version` to give the lease up. */
+export type LeaseRequest = Readonly<{ version: number; mode: (typeof FORCE_MODES)[number] }>;
+export const NO_REQUEST: LeaseRequest = { version: 0, mode: 'none' };
+
+export type ResourceFormat = SpaceFormat & Readonly<{ resourceName: string }>;
+
+export type Resource = Readonly<{
+  leader: Leader;
+  request: LeaseRequest;
+  /** Those that were ever written. */
+  sectors: readonly HostSector[];
+  brokenThrough: number;
+}>;
+
+export function encodeRequest({ version, mode }: LeaseRequest): Buffer {
+  const record = Buffer.alloc(RECORD_BYTES);
+  record.writeUInt32LE(REQUEST_MAGIC, 0);
+  record.writeUInt32LE(REQUEST_VERSION, 4);
+  writeCounts(record, 8, [version]);
+  record.writeUInt32LE(FORCE_MODES.indexOf(mode), 16);
+  return record;
+}
+
+/** It has no checksum, and exclusion does not rest on it, so nonsense asks for nothing. */
+export function decodeRequest(sector: Uint8Array): LeaseRequest {
+  const record = recordIn(sector);
+  const mode = FORCE_MODES[record.readUInt32LE(16)];
+  if (record.readUInt32LE(0) !== REQUEST_MAGIC || !mode) return NO_REQUEST;
+  return { version: Number(record.readBigUInt64LE(8)), mode };
+}
+
+const breakSchema = z.object({ brokenThrough: tokenSchema });
+
+export const encodeBreak = (brokenThrough: number): Buffer => encodeLine({ brokenThrough });
+
+export function decodeBreak(sector: Uint8Array): number {
+  return breakSchema.safeParse(decodeLine(recordIn(sector))).data?.brokenThrough ?? 0;
+}
+
+/** Refuses the leader of any other resource. */
+export function decodeResourceLeader(sector: Uint8Array, format: ResourceFormat): Leader {
+  const leader = decodeLeader('resource', sector);
+  const { geometry, spaceName, name, hostCount, maxHosts, ownerId } = leader;
+  if (spaceName !== format.spaceName || name !== format.resourceName) {
+    const wanted = `${format.spaceName}:${format.resourceName}`;
+    throw new FormatError(`it is the lease ${spaceName}:${name}, not ${wanted}`);
+  }
+  if (geometry !== format.geometry) {
+    const [own, other] = [geometry, format.geometry].map(describeGeometry);
+    throw new FormatError(`it has ${own}, and its lockspace has ${other}`);
+  }
+  if (hostCount < 1 || hostCount > Math.min(maxHosts, geometry.maxHosts) || ownerId > hostCount) {
+    throw new FormatError(`its count of ${hostCount} hosts does not fit its geometry or its owner`);
+  }
+  return leader;
+}
+
+export function decodeResource(area: Uint8Array, format: ResourceFormat): Resource {
+  const { geometry } = format;
+  const leader = decodeResourceLeader(area, format);
+  if (area.length < geometry.areaBytes) throw new FormatError('it is cut short');
+  const sectors: HostSector[] = [];
+  for (let hostId = 1; hostId <= leader.hostCount; hostId++) {
+    const sector = sectorOf(area, geometry, hostSectorIndex(hostId));
+    if (!isBlank(sector)) sectors.push(decodeHostSector(sector, hostId));
+  }
+  return {
+    leader,
+    request: decodeRequest(sectorOf(area, geometry, REQUEST_SECTOR)),
+    sectors,
+    brokenThrough: decodeBreak(sectorOf(area, geometry, breakSectorIndex(geometry))),
+  };
+}
+
+export function blankResource({ geometry, spaceName, resourceName }: ResourceFormat): Buffer {
+  const area = Buffer.alloc(geometry.areaBytes);
+  const { maxHosts } = geometry;
+  const leader = { ...blankLeader(geometry, spaceName), name: resourceName };
+  encodeLeader('resource', { ...leader, hostCount: maxHosts, maxHosts }).copy(area);
+  encodeRequest(NO_REQUEST).copy(area, REQUEST_SECTOR * geometry.sectorBytes);
+  return area;
+}

@@ -1,0 +1,273 @@
+import { z } from 'zod';
+import type { DiskFile, Volume } from '../../disk.ts';
+import { LockError } from '../../lock-error.ts';
+import type { Notice } from '../../terms.ts';
+import { dueAtMs } from '../../timing.ts';
+import type { Hold, LockRequest, Obstacle, Renewal } from '../driver.ts';
+import { type Party, runBallot, writeWitness } from './ballot.ts';
+import { blockSchema, claimSchema } from './format/host-sector.ts';
+import type { Leader } from './format/leader.ts';
+import { Missing } from './layout.ts';
+import { type Pulse, takePulse } from './pulse.ts';
+import { seatSchema } from './seat.ts';
+import { isOvertaken } from './standing.ts';
+import { readValue, writeValue } from './value.ts';
+import { readHosts, readResource } from './view.ts';
+import { CONTENDED, newestWitness, Watch } from './watch.ts';
+
+export const placeSchema = z.object({
+  seat: seatSchema,
+  claim: claimSchema,
+  block: blockSchema,
+  /** Of the one volume, if there is only one. */
+  fileIds: z.string().optional(),
+});
+type Place = z.infer<typeof placeSchema>;
+
+const TAKEN = { reason: 'LockTaken', message: 'Someone else has taken the lock.' };
+const BROKEN = { reason: 'LockBroken', message: 'Someone ran "disklock break".' };
+const FORCED = { reason: 'LeaseRequested', message: 'Another host has demanded the lease.' };
+const ASKED = { reason: 'LeaseRequested', message: 'Another host has asked for the lease.' };
+const EXPIRED = {
+  reason: 'LeaseExpired',
+  message: 'The lease went unrenewed for so long that a sanlock host may be taking it.',
+};
+
+const lost = (why: Notice): Renewal => ({ kind: 'lost', why });
+
+/** A renewal writes the delta lease, for sanlock, and the claim, for our hosts. */
+export class LeaseHold implements Hold {
+  provenAtMs: number;
+  askedToLeave: Notice | undefined;
+  /** No kernel lock is taken, so no descriptor has to be kept alive. */
+  readonly files: readonly DiskFile[] = [];
+  readonly #party: Party;
+  readonly #fileIds: string | undefined;
+  #lost: Notice | undefined;
+  /** Undefined when it is not known. */
+  #witnessedCovered: boolean | undefined;
+
+  static of(party: Party, provenAtMs: number): LeaseHold {
+    const [only, another] = party.disks.replicas;
+    return new LeaseHold(party, provenAtMs, another ? undefined : only?.fileIds);
+  }
+
+  constructor(party: Party, provenAtMs: number, fileIds: string | undefined) {
+    this.#party = party;
+    this.provenAtMs = provenAtMs;
+    this.#fileIds = fileIds;
+    // One of several volumes may never have had this lease. A lone one must still have it.
+    const { replicas } = party.disks;
+    for (const replica of replicas) replica.intent = replicas.length > 1 ? 'join' : 'write';
+  }
+
+  get token(): number {
+    return this.#party.claim.token;
+  }
+
+  /** sanlock's `lver`. Unlike the token, it can repeat. */
+  get version(): number {
+    return this.#party.block.version;
+  }
+
+  get since(): string {
+    return this.#party.claim.since;
+  }
+
+  get caveat(): Notice | undefined {
+    const volumes = this.#party.disks.replicas.flatMap(({ volume }) => volume ?? []);
+    const local = volumes.find(({ storage }) => storage.locks === 'one-node')?.storage.type;
+    if (!local) return undefined;
+    const message = `${local} is a local file system, so the lock protects within one node.`;
+    return { reason: 'LocalFilesystem', message };
+  }
+
+  get volumes(): (Volume | undefined)[] {
+    return this.#party.disks.replicas.map((it) => it.ownVolume);
+  }
+
+  get saved(): Place {
+    const { seat, claim, block } = this.#party;
+    return { seat: seat.terms, claim, block, fileIds: this.#fileIds };
+  }
+
+  async renew(covered: boolean): Promise<Renewal> {
+    if (this.#lost) return lost(this.#lost);
+    const renewal = await this.#renew(covered);
+    if (renewal.kind === 'lost') this.#lost = renewal.why;
+    return renewal;
+  }
+
+  async release(): Promise<void> {
+    const party = this.#party;
+    // The witness goes first: once the claim is released, a successor may write its own.
+    await this.#releaseWitness();
+    const pulse = await this.#pulse();
+    if ('reason' in pulse) return this.#leave();
+    if (pulse.hasSector) {
+      await party.write({ state: 'released', bid: 0 }, { released: true });
+      if (!this.#isLate && !this.#lost) await party.freeLeader();
+    }
+    if (pulse.hasSeat) await party.seat.leave();
+  }
+
+  close(): Promise<void> {
+    return this.#party.disks.close();
+  }
+
+  /** sanlock's lease value block. */
+  readValue(): Promise<Uint8Array> {
+    return readValue(this.#party.disks);
+  }
+
+  async writeValue(value: Uint8Array): Promise<void> {
+    if (this.#party.claim.mode !== 'exclusive') throw new Error('A shared holder cannot write.');
+    await writeValue(this.#party.disks, value);
+  }
+
+  /**
+   * Changes to the request's mode, with no instant at which the lease is free. Says what is in the
+   * way if it cannot, and then the grant is as before. `saved` and, going up, `token` change.
+   */
+  async convert(request: LockRequest): Promise<Obstacle | undefined> {
+    const party = this.#party;
+    const renewal = await this.renew(party.claim.covered);
+    if (renewal.kind !== 'renewed') return { ...renewal.why, heldBy: [] };
+    if (request.mode === party.claim.mode) return undefined;
+    if (request.mode === 'exclusive') return this.#convertUp(request);
+    await party.write({ mode: 'shared', lastExclusive: this.token }, { released: true });
+    await party.freeLeader();
+    return undefined;
+  }
+
+  async #convertUp(request: LockRequest): Promise<Obstacle | undefined> {
+    const party = this.#party;
+    const watch = new Watch(party.runtime, party.disks, request, party.rules);
+    const sight = await watch.look({ grantId: party.claim.grantId, isBalloting: false });
+    if (sight.obstacle) return sight.obstacle;
+    const outcome = await runBallot(party, sight, { watch, mode: 'exclusive' });
+    if (outcome.kind !== 'won') {
+      await party.write({ bid: 0 }, { released: true });
+      return outcome.kind === 'lost' ? outcome.obstacle : CONTENDED;
+    }
+    await party.write({ mode: 'exclusive', token: party.claim.bid, bid: 0 });
+    await writeWitness(party, outcome.sight.standing);
+    return undefined;
+  }
+
+  /** While we are in time, no rival can have begun. */
+  get #isLate(): boolean {
+    const { runtime, claim } = this.#party;
+    return runtime.nowMs() >= dueAtMs('stop', { ...claim, provenAtMs: this.provenAtMs });
+  }
+
+  async #renew(covered: boolean): Promise<Renewal> {
+    const party = this.#party;
+    const issuedAtMs = party.runtime.nowMs();
+    const pulse = await this.#pulse();
+    if ('reason' in pulse) return lost(pulse);
+    if (!pulse.hasSector || !pulse.hasSeat) return lost(this.#overwritten(pulse));
+    const isExclusive = party.claim.mode === 'exclusive';
+    if (isExclusive && pulse.leader.version > this.version) return lost(TAKEN);
+
+    await party.seat.renew();
+    await party.write({ covered });
+    // A rival bids and then reads our claim; we wrote our claim and now read the bids. So one of
+    // us sees the other.
+    const danger = this.#isLate ? await this.#dangerOfLateness() : undefined;
+    if (danger) return lost(danger);
+    if (isExclusive) await this.#mendLeader(pulse.leader);
+    await this.#updateWitness(covered);
+    const request = await this.#requestIn(pulse);
+
+    this.provenAtMs = issuedAtMs;
+    if (request === 'graceful') this.askedToLeave = ASKED;
+    if (request === 'force') return { kind: 'revoked', why: FORCED };
+    return this.token <= pulse.brokenThrough
+      ? { kind: 'revoked', why: BROKEN }
+      : { kind: 'renewed' };
+  }
+
+  /** A notice if the files are gone or unsound. */
+  async #pulse(): Promise<Pulse | Notice> {
+    try {
+      return await takePulse(this.#party, this.#fileIds);
+    } catch (error) {
+      if (error instanceof Missing) {
+        return { reason: 'LockFileReplaced', message: `${error.subject} was deleted or replaced.` };
+      }
+      const isUnsound = error instanceof LockError && /^(Record|Driver)/.test(error.reason);
+      if (isUnsound) return { reason: 'RecordOverwritten', message: error.message };
+      throw error;
+    }
+  }
+
+  #overwritten({ hasSeat }: Pulse): Notice {
+    const { hostId } = this.#party.seat.terms;
+    const message = hasSeat
+      ? 'Our record in the lease was overwritten.'
+      : `Host id ${hostId} was taken from us. Give sanlock hosts ids outside disklock's range.`;
+    return { reason: 'RecordOverwritten', message };
+  }
+
+  async #dangerOfLateness(): Promise<Notice | undefined> {
+    const { disks, claim, seat, rules, runtime } = this.#party;
+    if (isOvertaken(claim, this.version, await readResource(disks))) return TAKEN;
+    // sanlock does not look at a host again once it has judged it dead.
+    const deadAfterMs = 8_000 * seat.terms.ioTimeoutSeconds + rules.watchdogFireMs;
+    if (runtime.nowMs() - this.provenAtMs < 0.9 * deadAfterMs) return undefined;
+    const hosts = await readHosts(disks);
+    return hosts.values().some(({ note }) => !note) ? EXPIRED : undefined;
+  }
+
+  /** A late write has set the leader back, and sanlock would take the lease for free. */
+  async #mendLeader(leader: Leader): Promise<void> {
+    if (leader.version >= this.version || !this.#party.rules.precautions) return;
+    await this.#party.commit(leader, { shortHold: false });
+  }
+
+  /** A request stays on the disk for good. It counts while its sender points at us. */
+  async #requestIn({ request: { version, mode } }: Pulse): Promise<string | undefined> {
+    if (mode === 'none' || version <= this.version) return undefined;
+    const { disks, seat } = this.#party;
+    const hosts = (await readHosts(disks)).values();
+    const isMeant = hosts.some((it) => it.timestamp > 0 && it.notified.includes(seat.terms.hostId));
+    return isMeant ? mode : undefined;
+  }
+
+  /** The witness must not promise more than the claim does. */
+  async #updateWitness(covered: boolean): Promise<void> {
+    if (this.#witnessedCovered === covered) return;
+    this.#witnessedCovered = undefined;
+    const { disks, claim } = this.#party;
+    const witness = newestWitness(await disks.read((it) => it.readWitness()));
+    const isOurs = witness?.grantId === claim.grantId;
+    const maySpeak = claim.mode === 'exclusive' ? isOurs : !covered && witness?.state === 'held';
+    if (witness && maySpeak && witness.covered !== covered) {
+      await disks.ask((it) =>
+        it.writeWitness({ ...witness, covered, sequence: witness.sequence + 1 }),
+      );
+    }
+    this.#witnessedCovered = covered;
+  }
+
+  async #releaseWitness(): Promise<void> {
+    const { disks, claim, seat } = this.#party;
+    // A shared holder cannot speak for the others, so its witness stays.
+    if (claim.mode === 'shared') return;
+    const witness = newestWitness(await disks.read((it) => it.readWitness()));
+    if (witness?.grantId !== claim.grantId) return;
+    const sequence = seat.nextSequence();
+    await disks.ask((it) => it.writeWitness({ ...witness, state: 'released', sequence }));
+  }
+
+  /** The lease is gone, but the lockspace may still have our seat. */
+  async #leave(): Promise<void> {
+    const { seat } = this.#party;
+    const isKept = await seat.isKept().catch((error: unknown) => {
+      if (error instanceof LockError && error.stalled) return false;
+      throw error;
+    });
+    if (isKept) await seat.leave();
+  }
+}

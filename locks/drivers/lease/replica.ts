@@ -1,0 +1,153 @@
+import type { DiskFile, Volume } from '../../disk.ts';
+import { hasCode } from '../../system-error.ts';
+import type { Target } from '../driver.ts';
+import { readWitness, writeWitness } from '../witness.ts';
+import { type Claim, claimSchema } from './format/host-sector.ts';
+import {
+  type Intent,
+  type Layout,
+  Missing,
+  type Opening,
+  type Site,
+  type Space,
+} from './layout.ts';
+import { describeSpot } from './region.ts';
+
+/** What a descriptor gives for good once its server has forgotten it. */
+const DEAD_DESCRIPTOR = ['EIO', 'EBADF', 'EBADFD', 'ESTALE'];
+
+/** A witness may be the fcntl driver's, from before its record was deleted. */
+const witnessSchema = claimSchema.extend({
+  generation: claimSchema.shape.generation.default(0),
+  sequence: claimSchema.shape.sequence.default(0),
+  bid: claimSchema.shape.bid.default(0),
+  lastToken: claimSchema.shape.lastToken.default(0),
+});
+
+export type ReplicaSpec = Readonly<{
+  label: string;
+  layout: Layout;
+  intent: Intent;
+  /** Absent if `volume` is the caller's, and stays open. */
+  open?: () => Promise<Volume>;
+  volume?: Volume | undefined;
+  /** One of several, which may come back as another mount. */
+  isOneOfMany: boolean;
+  check(volume: Volume): void;
+}>;
+
+/** One volume of a lease. It opens what a call needs, and again after that went bad. */
+export class Replica {
+  readonly label: string;
+  intent: Intent;
+  volume: Volume | undefined;
+  readonly #spec: ReplicaSpec;
+  #files: DiskFile[] = [];
+  #space: Space | undefined;
+  #site: Site | undefined;
+  #isSuspect = false;
+
+  constructor(spec: ReplicaSpec) {
+    this.#spec = spec;
+    this.label = spec.label;
+    this.intent = spec.intent;
+    this.volume = spec.volume;
+  }
+
+  /** The volume, if it was opened for this lease alone. */
+  get ownVolume(): Volume | undefined {
+    return this.#spec.open && this.volume;
+  }
+
+  /** Equal only for the same files. Undefined while they are not open. */
+  get fileIds(): string | undefined {
+    return (
+      this.#site && [this.#site.space, this.#site.resource].map((it) => it.spot.file.id).join()
+    );
+  }
+
+  use<T>(call: (site: Site) => Promise<T>): Promise<T> {
+    return this.#guarded(async () => {
+      this.#site ??= await this.#open((opening) => this.#spec.layout.open(opening));
+      return call(this.#site);
+    });
+  }
+
+  /** For calls that need the lockspace alone. */
+  useSpace<T>(call: (space: Space) => Promise<T>): Promise<T> {
+    return this.#guarded(async () => {
+      if (this.#site) return call(this.#site);
+      this.#space ??= await this.#open((opening) => this.#spec.layout.openSpace(opening));
+      return call(this.#space);
+    });
+  }
+
+  /** Rejects with `Missing` if a file was deleted or replaced. The next call opens the new one. */
+  verify(): Promise<void> {
+    return this.use(async ({ space, resource }) => {
+      for (const region of space.spot.file === resource.spot.file ? [space] : [resource, space]) {
+        if (!(await region.isCurrent()))
+          throw new Missing(describeSpot({ ...region.spot, offset: 0 }));
+      }
+    });
+  }
+
+  readWitness(): Promise<Claim | undefined> {
+    return this.#withWitness((target) => readWitness(target, witnessSchema));
+  }
+
+  async writeWitness(claim: Claim): Promise<void> {
+    // With a beat, the fcntl driver can read it too.
+    await this.#withWitness((target) => writeWitness(target, { ...claim, beat: claim.grantId }));
+  }
+
+  async close(): Promise<void> {
+    await this.#closeFiles();
+    await this.ownVolume?.close();
+  }
+
+  #withWitness<T>(call: (target: Target) => Promise<T>): Promise<T | undefined> {
+    return this.#guarded(async () => {
+      const target = this.#spec.layout.witness(await this.#openVolume());
+      return target && call(target);
+    });
+  }
+
+  async #guarded<T>(call: () => Promise<T>): Promise<T> {
+    try {
+      return await call();
+    } catch (error) {
+      this.#isSuspect = this.#spec.isOneOfMany;
+      const isDead = error instanceof Missing || hasCode(error, ...DEAD_DESCRIPTOR);
+      if (isDead || this.#isSuspect) await this.#closeFiles();
+      throw error;
+    }
+  }
+
+  async #open<T>(open: (opening: Opening) => Promise<T>): Promise<T> {
+    await this.#closeFiles();
+    return open({ volume: await this.#openVolume(), intent: this.intent, files: this.#files });
+  }
+
+  async #openVolume(): Promise<Volume> {
+    const { open } = this.#spec;
+    const old = this.volume;
+    if (open && (!old || this.#isSuspect)) {
+      this.#isSuspect = false;
+      // The process that showed us the volume may be gone, while our descriptor is still good.
+      this.volume = await open().catch((error: unknown) => old ?? Promise.reject(error));
+      if (old !== this.volume) await old?.close();
+    }
+    if (!this.volume) throw new Missing(this.label);
+    this.#spec.check(this.volume);
+    return this.volume;
+  }
+
+  async #closeFiles(): Promise<void> {
+    const files = this.#files;
+    this.#files = [];
+    this.#site = undefined;
+    this.#space = undefined;
+    await Promise.all(files.map((file) => file.close()));
+  }
+}

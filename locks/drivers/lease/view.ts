@@ -1,0 +1,99 @@
+import type { DeltaLease } from './format/delta.ts';
+import { LEADER_SECTOR, hostSectorIndex } from './format/geometry.ts';
+import { encodeHostSector, type HostSector } from './format/host-sector.ts';
+import { encodeLeader, type Leader } from './format/leader.ts';
+import { decodeHost, decodeLockspace } from './format/lockspace.ts';
+import { decodeResource, decodeResourceLeader, type Resource } from './format/resource.ts';
+import type { Site, Space } from './layout.ts';
+import type { Answers, Quorum } from './quorum.ts';
+
+/* What a majority of the volumes add up to. One that is stale only repeats what is superseded. */
+
+function newest<T>(items: readonly T[], rank: (item: T) => readonly number[]): T {
+  return items.reduce((best, item) => {
+    const theirs = rank(best);
+    const difference = rank(item).map((value, index) => value - (theirs[index] ?? 0));
+    return (difference.find((it) => it !== 0) ?? 0) > 0 ? item : best;
+  });
+}
+
+export function newestLeader(leaders: readonly Leader[]): Leader {
+  return newest(leaders, ({ version, timestamp }) => [version, Number(timestamp === 0)]);
+}
+
+function newestHost(copies: readonly DeltaLease[]): DeltaLease {
+  return newest(copies, ({ generation, note, timestamp }) => [
+    generation,
+    note?.sequence ?? timestamp,
+  ]);
+}
+
+/** Two who raced for one host id can each have reached other volumes. Both count. */
+function newestSectors(copies: readonly HostSector[]): HostSector[] {
+  const generation = Math.max(...copies.map(({ claim }) => claim?.generation ?? 0));
+  const current = copies.filter(({ claim }) => !claim || claim.generation === generation);
+  return [...Map.groupBy(current, ({ claim }) => claim?.grantId).values()].map((same) =>
+    newest(same, ({ claim, block }) => [claim?.sequence ?? 0, block.version, block.ballot]),
+  );
+}
+
+export function mergeResources(copies: readonly Resource[]): Resource {
+  const byHost = Map.groupBy(
+    copies.flatMap(({ sectors }) => sectors),
+    ({ hostId }) => hostId,
+  );
+  return {
+    leader: newestLeader(copies.map(({ leader }) => leader)),
+    request: newest(copies, ({ request }) => [request.version]).request,
+    sectors: [...byHost.values()].flatMap(newestSectors),
+    brokenThrough: Math.max(...copies.map(({ brokenThrough }) => brokenThrough)),
+  };
+}
+
+export const resourceAt = ({ resource, format }: Site): Promise<Resource> =>
+  resource.readAll((area) => decodeResource(area, format));
+
+export const leaderAt = ({ resource, format }: Site): Promise<Leader> =>
+  resource.read(LEADER_SECTOR, (sector) => decodeResourceLeader(sector, format));
+
+export const hostAt = ({ space, format }: Space, hostId: number): Promise<DeltaLease> =>
+  space.read(hostId - 1, (sector) => decodeHost(sector, hostId, format));
+
+export async function readResource(disks: Quorum): Promise<Resource> {
+  return mergeResources(await disks.read((it) => it.use(resourceAt)));
+}
+
+export async function readLeader(disks: Quorum): Promise<Leader> {
+  return newestLeader(await disks.read((it) => it.use(leaderAt)));
+}
+
+export async function readHost(disks: Quorum, hostId: number): Promise<DeltaLease> {
+  return newestHost(await disks.read((it) => it.useSpace((space) => hostAt(space, hostId))));
+}
+
+/** The host ids that anyone has ever joined with. */
+export async function readHosts(disks: Quorum): Promise<Map<number, DeltaLease>> {
+  const copies = await disks.read((it) =>
+    it.useSpace(({ space, format }) => space.readAll((area) => decodeLockspace(area, format))),
+  );
+  const byHost = Map.groupBy(copies.flat(), ({ hostId }) => hostId);
+  return new Map([...byHost].map(([hostId, same]) => [hostId, newestHost(same)]));
+}
+
+export function writeSector(disks: Quorum, sector: HostSector): Promise<Answers<unknown>> {
+  const record = encodeHostSector(sector);
+  return disks.write((it) =>
+    it.use(({ resource }) => resource.write(hostSectorIndex(sector.hostId), record)),
+  );
+}
+
+export async function writeLeader(disks: Quorum, leader: Leader): Promise<void> {
+  await disks.write((it) =>
+    it.use(({ resource, format: { geometry, spaceName, resourceName: name } }) =>
+      resource.write(
+        LEADER_SECTOR,
+        encodeLeader('resource', { ...leader, geometry, spaceName, name }),
+      ),
+    ),
+  );
+}

@@ -1,0 +1,197 @@
+import type { Runtime } from '../../runtime.ts';
+import { type Mode, modesConflict } from '../../terms.ts';
+import type { LockRequest, Obstacle } from '../driver.ts';
+import { obstacleFrom, type Rival, Silence } from '../takeover.ts';
+import type { DeltaLease } from './format/delta.ts';
+import type { Claim } from './format/host-sector.ts';
+import type { Resource } from './format/resource.ts';
+import type { Quorum } from './quorum.ts';
+import type { Replica } from './replica.ts';
+import {
+  deadAfterMs,
+  hasLeft,
+  holderOf,
+  holderOfPeer,
+  type Peer,
+  type Standing,
+  standingOf,
+} from './standing.ts';
+import { mergeResources, readHost, resourceAt } from './view.ts';
+
+/** An attempt is over within this time, unless something is wrong. */
+const MOMENT_MS = 2_000;
+
+/** A holder learns of a deleted record through its client's name cache, which can lag this much. */
+const NAME_CACHE_MS = 3_000;
+
+export const CONTENDED: Obstacle = {
+  reason: 'Acquiring',
+  message: 'Someone else is taking the lock just now.',
+  heldBy: [],
+  passing: true,
+};
+
+export type Rules = Readonly<{
+  watchdogFireMs: number;
+  /** False leaves sanlock's bare algorithm, hazards included. Only tests turn it off. */
+  precautions: boolean;
+}>;
+
+export type Sight = Readonly<{
+  resource: Resource;
+  standing: Standing;
+  obstacle: Obstacle | undefined;
+  /** The host id of someone who is in the way. */
+  inTheWay: number | undefined;
+  /** sanlock hosts that died while they held the lease shared. */
+  deadSharers: readonly Peer[];
+  readAtMs: number;
+  seenOn: ReadonlySet<Replica>;
+}>;
+
+export async function witnessAndResource(
+  replica: Replica,
+): Promise<{ witness: Claim | undefined; resource: Resource }> {
+  // The witness is written after the claim and read before it, so a sound resource never lags.
+  const witness = await replica.readWitness();
+  return { witness, resource: await replica.use(resourceAt) };
+}
+
+export function newestWitness(witnesses: readonly (Claim | undefined)[]): Claim | undefined {
+  return witnesses
+    .filter((it) => it !== undefined)
+    .toSorted((one, other) => one.token - other.token || one.sequence - other.sequence)
+    .at(-1);
+}
+
+export async function stillThere(
+  disks: Quorum,
+  peers: readonly Peer[],
+): Promise<{ peer: Peer; host: DeltaLease }[]> {
+  const found = [];
+  for (const peer of peers) {
+    const host = await readHost(disks, peer.hostId);
+    if (!hasLeft(peer, host)) found.push({ peer, host });
+  }
+  return found;
+}
+
+type Suspect = Omit<Rival, 'silentMs'> & Readonly<{ mark: string; isBrief: boolean }>;
+
+/** Looks at a lease for one who wants it, and remembers how long each holder has been silent. */
+export class Watch {
+  readonly #runtime: Runtime;
+  readonly #disks: Quorum;
+  readonly #request: LockRequest;
+  readonly #rules: Rules;
+  readonly #silence = new Silence();
+
+  constructor(runtime: Runtime, disks: Quorum, request: LockRequest, rules: Rules) {
+    this.#runtime = runtime;
+    this.#disks = disks;
+    this.#request = request;
+    this.#rules = rules;
+  }
+
+  /** Once we ballot ourselves, other ballots are for Paxos to sort out, and only bids count. */
+  async look(own?: Readonly<{ grantId: string; isBalloting: boolean }>): Promise<Sight> {
+    const issuedAtMs = this.#runtime.nowMs();
+    const answers = await this.#disks.ask(witnessAndResource);
+    const copies = [...answers.values()];
+    const resource = mergeResources(copies.map((it) => it.resource));
+    const standing = this.#standingOf(resource, newestWitness(copies.map((it) => it.witness)));
+    const { mode } = this.#request;
+    const claims = standing.open.filter(
+      (claim) => claim.grantId !== own?.grantId && isInTheWay(claim, mode, standing, own),
+    );
+    const conflicting = standing.peers.filter((peer) => modesConflict(peer.mode, mode));
+    const peers = await stillThere(this.#disks, conflicting);
+    const suspects = [
+      ...claims.map((claim) => suspectOf(claim, resource)),
+      ...(standing.ghost ? [ghostOf(standing.ghost, resource)] : []),
+      ...peers.map(({ peer, host }) => this.#suspectOfPeer(peer, host, resource)),
+    ];
+    const read = { issuedAtMs, doneAtMs: this.#runtime.nowMs() };
+    const silentMs = this.#silence.observe(
+      suspects.map(({ mark }) => mark),
+      read,
+    );
+    const rivals = suspects.map((it) => ({ ...it, silentMs: silentMs(it.mark) }));
+    const obstacle = this.#obstacleFrom(rivals, standing);
+    const first = resource.sectors.find(({ claim }) => claim && claim === claims[0]);
+    return {
+      resource,
+      standing,
+      obstacle,
+      inTheWay: first?.hostId ?? peers[0]?.peer.hostId,
+      deadSharers: obstacle
+        ? []
+        : peers.flatMap(({ peer }) => (peer.mode === 'shared' ? peer : [])),
+      readAtMs: issuedAtMs,
+      seenOn: new Set(answers.keys()),
+    };
+  }
+
+  #standingOf(resource: Resource, witness: Claim | undefined): Standing {
+    if (this.#rules.precautions) return standingOf(resource, witness);
+    const sectors = resource.sectors.map((it) => ({
+      ...it,
+      claim: undefined,
+      block: { ...it.block, version: 0 },
+    }));
+    const bare = standingOf({ ...resource, sectors }, undefined);
+    return { ...bare, nextToken: bare.nextVersion };
+  }
+
+  #suspectOfPeer(peer: Peer, host: DeltaLease, { leader, brokenThrough }: Resource): Suspect {
+    return {
+      holder: holderOfPeer(peer, host),
+      mark: `peer ${peer.hostId} ${peer.version} ${host.generation} ${host.timestamp}`,
+      failoverAfterMs: deadAfterMs(host, this.#rules.watchdogFireMs),
+      // By then sanlock's watchdog has reset that host, which is what its own peers go by.
+      covered: true,
+      broken: peer.version <= brokenThrough,
+      neverStarted: false,
+      isBrief: leader.shortHold && peer.mode === 'exclusive',
+    };
+  }
+
+  #obstacleFrom(rivals: readonly (Suspect & Rival)[], { ghost }: Standing): Obstacle | undefined {
+    const lasting = rivals.filter(({ isBrief, silentMs }) => !isBrief || silentMs >= MOMENT_MS);
+    const obstacle = obstacleFrom(lasting, this.#request);
+    if (!obstacle) return lasting.length < rivals.length ? CONTENDED : undefined;
+    if (!ghost) return obstacle;
+    const where = this.#disks.replicas.map(({ label }) => label).join(', ');
+    const cause = `The lock record in ${where} was deleted or replaced while in use.`;
+    return { ...obstacle, reason: 'RecordReplaced', message: `${cause} ${obstacle.message}` };
+  }
+}
+
+function isInTheWay(
+  claim: Claim,
+  mode: Mode,
+  { recordedToken }: Standing,
+  own: Readonly<{ isBalloting: boolean }> | undefined,
+): boolean {
+  if (claim.bid > recordedToken) return true;
+  return claim.state === 'held' ? modesConflict(claim.mode, mode) : !own?.isBalloting;
+}
+
+function suspectOf(claim: Claim, { brokenThrough }: Resource): Suspect {
+  const neverStarted = claim.state === 'balloting';
+  return {
+    holder: holderOf(claim),
+    mark: `${claim.grantId} ${claim.sequence}`,
+    failoverAfterMs: claim.failoverAfterMs,
+    covered: claim.covered,
+    broken: claim.token <= brokenThrough,
+    neverStarted,
+    isBrief: neverStarted,
+  };
+}
+
+/** A ghost stands for every holder of the lost record, so it is in the way of any mode. */
+function ghostOf(ghost: Claim, resource: Resource): Suspect {
+  const failoverAfterMs = ghost.failoverAfterMs + NAME_CACHE_MS;
+  return { ...suspectOf(ghost, resource), mark: `ghost ${ghost.grantId}`, failoverAfterMs };
+}
