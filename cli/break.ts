@@ -1,9 +1,13 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
+import { type LockspaceFlags, withKeyOptions } from './host/lockspace-options.ts';
 
-type Flags = Readonly<
-  Partial<Record<'namespace' | 'context' | 'kubeconfig', string> & Record<'yes' | 'json', boolean>>
->;
+type Flags = LockspaceFlags &
+  Readonly<
+    Partial<
+      Record<'namespace' | 'context' | 'kubeconfig', string> & Record<'yes' | 'json', boolean>
+    >
+  >;
 
 const HELP = `
 A live holder is fenced first. A silent one is replaced after its failoverAfter, whatever the takeover
@@ -22,19 +26,20 @@ function isPath(name: string, { namespace, context, kubeconfig }: Flags): boolea
 }
 
 export function addBreakCommand(program: Command): void {
-  program
-    .command('break')
+  withKeyOptions(program.command('break'))
     .description("end the present holders' grants, of a path or of a DiskLock")
-    .argument('<PATH|LOCK>')
+    .argument('[PATH|LOCK]')
     .option('-y, --yes', 'do not ask first')
     .option('--json', 'print JSON')
     .option('-n, --namespace <namespace>', "the DiskLock's namespace")
     .option('--context <context>', 'the kubeconfig context to use')
     .option('--kubeconfig <file>', 'the kubeconfig file to use')
     .addHelpText('after', HELP)
-    .action(async (name: string, flags: Flags) => {
-      process.exitCode = isPath(name, flags)
-        ? await (await import('./host/break.ts')).breakOnHost(name, flags)
-        : await (await import('./cluster/break.ts')).breakInCluster({ lock: name, ...flags });
+    .action(async (name: string | undefined, flags: Flags) => {
+      const isIndirect = flags.lockspace !== undefined || flags.key !== undefined;
+      process.exitCode =
+        name === undefined || isIndirect || isPath(name, flags)
+          ? await (await import('./host/break.ts')).breakOnHost(name, flags)
+          : await (await import('./cluster/break.ts')).breakInCluster({ lock: name, ...flags });
     });
 }

@@ -10,3 +10,20 @@ export function parseChoice<T extends string>(
   if (choice !== undefined) return choice;
   throw new InputError(`${what} cannot be ${quote(text)}.`, `Use one of: ${choices.join(', ')}.`);
 }
+
+/** Reads a whole number of up to 64 bits, in decimal or as 0x... */
+export function parseBits(what: string, text: string): bigint {
+  const value = /^\s*(\d{1,20}|0x[\da-f]{1,16})\s*$/i.test(text) ? BigInt(text) : -1n;
+  if (value >= 0n && value < 2n ** 64n) return value;
+  throw new InputError(
+    `${what} cannot be ${quote(text)}.`,
+    'Give a whole number that fits 64 bits.',
+  );
+}
+
+export function parseCount(what: string, text: string, [least, most] = [0, 2 ** 52]): number {
+  const value = /^\s*\d{1,16}\s*$/.test(text) ? Number(text) : NaN;
+  if (value >= least && value <= most) return value;
+  const remedy = `Give a whole number from ${least} to ${most}.`;
+  throw new InputError(`${what} cannot be ${quote(text)}.`, remedy);
+}

@@ -16,6 +16,10 @@ export function say(message: string): void {
   process.stderr.write(`disklock: ${printable(message)}\n`);
 }
 
+export function print(line: string): void {
+  process.stdout.write(`${printable(line)}\n`);
+}
+
 /** JSON leaves some control characters as they are, and a terminal would obey them. */
 function safeJson(value: unknown, indent: number): string {
   const escape = (it: string): string => `\\u${it.charCodeAt(0).toString(16).padStart(4, '0')}`;

@@ -78,10 +78,10 @@ export const DiskLockSpec = z
     claimName,
     path: path.optional(),
     driver: z
-      .enum(['fcntl', 'nop'])
+      .enum(['fcntl', 'lease', 'nop'])
       .default('fcntl')
       .describe(
-        "fcntl uses the file system's locks. nop grants every request and protects nothing. Immutable.",
+        "fcntl uses the file system's locks. lease needs none, only sectors that all nodes share. nop grants every request and protects nothing. Immutable.",
       )
       .meta(validations({ rule: 'self == oldSelf', message: MOVED })),
     failoverAfter,

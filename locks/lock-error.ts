@@ -54,7 +54,7 @@ const DENIED: Advice = [
 const NO_LOCKS: Advice = [
   'LocksUnavailable',
   'the file system refuses lock calls',
-  'For NFSv3, start rpc.statd on this host; otherwise use storage that has fcntl locks.',
+  'For NFSv3, start rpc.statd on this host; otherwise use driver: lease, which needs no file locks.',
 ];
 const MISSING: Advice = ['PathNotFound', 'it does not exist', 'Create it, or correct the path.'];
 

@@ -1,21 +1,25 @@
 import { nameHolders } from '../../locks/drivers/takeover.ts';
-import { describeLocation } from '../../locks/keeper/protocol.ts';
 import { printable } from '../../locks/printable.ts';
 import { seconds } from '../../locks/timing.ts';
 import { confirm } from '../confirm.ts';
 import { EXIT, printJson, say } from '../exit.ts';
-import { locate, onDisk } from './locate.ts';
+import type { LockspaceFlags } from './lockspace-options.ts';
+import { onDisk } from './on-disk.ts';
+import { placeOf } from './place.ts';
 
-type Options = Readonly<{ yes?: boolean; json?: boolean }>;
+type Options = LockspaceFlags & Readonly<{ yes?: boolean; json?: boolean }>;
 
 const RISK =
   'A live holder is killed. A silent one must be powered off, or its pending writes can still land.';
 
 /** Breaks only the grants that it showed: whoever gets the lock meanwhile is left alone. */
-export async function breakOnHost(path: string, { yes, json }: Options): Promise<number> {
-  const location = await locate(path);
-  const name = describeLocation(location);
-  const { token, holders } = await onDisk(location, (driver, target) => driver.inquire(target));
+export async function breakOnHost(
+  path: string | undefined,
+  { yes, json, ...flags }: Options,
+): Promise<number> {
+  const place = await placeOf(path, flags);
+  const { name } = place;
+  const { token, holders } = await onDisk(place, (driver, target) => driver.inquire(target));
   let outcome = `${name} has no holder to break.`;
   if (holders.length > 0) {
     const names = nameHolders(holders);
@@ -23,7 +27,7 @@ export async function breakOnHost(path: string, { yes, json }: Options): Promise
       say('Nothing was changed.');
       return EXIT.declined;
     }
-    await onDisk(location, (driver, target) => driver.revoke(target, token));
+    await onDisk(place, (driver, target) => driver.revoke(target, token));
     const wait = seconds(Math.max(...holders.map(({ failoverAfterMs }) => failoverAfterMs)));
     outcome = `Broke the lock of ${names}. It passes on once released, or after ${wait} of silence.`;
   }

@@ -64,6 +64,10 @@ export class Command {
     this.enclosure = openEnclosure(this.enclosureSpec);
   }
 
+  get pid(): number | undefined {
+    return this.#child.pid;
+  }
+
   get hasExited(): boolean {
     return this.#child.exitCode !== null || this.#child.signalCode !== null;
   }

@@ -3,14 +3,26 @@ import { parseDurationMs } from '../../crds/duration.ts';
 import { InputError, quote } from '../../crds/input-error.ts';
 import { driverNameSchema, onLossSchema, takeoverSchema } from '../../locks/terms.ts';
 import { FAILOVER_AFTER_MAX_MS, FAILOVER_AFTER_MIN_MS } from '../../locks/timing.ts';
-import { parseChoice } from '../choice.ts';
+import { parseChoice, parseCount } from '../choice.ts';
+import {
+  type LockspaceFlags,
+  withKeyOptions,
+  withLockspaceOption,
+  withMemberOptions,
+} from './lockspace-options.ts';
 import type { RunOptions } from './run.ts';
 import { hostSettings } from './settings.ts';
 
-type RunFlags = Readonly<
-  Record<'driver' | 'failoverAfter' | 'takeover' | 'onLoss', string> &
-    Partial<{ shared: boolean; json: boolean; timeout: string }>
->;
+type RunFlags = LockspaceFlags &
+  Readonly<
+    Record<'failoverAfter' | 'takeover' | 'onLoss', string> &
+      Partial<
+        { shared: boolean; json: boolean } & Record<
+          'driver' | 'timeout' | 'atVersion' | 'killpath',
+          string
+        >
+      >
+  >;
 
 const RUN_HELP = `
 PATH is a directory, or a file that is locked and never written. With several, all or none are taken.
@@ -20,6 +32,7 @@ Exit status: the command's; 75 not acquired; 76 fenced; 69 cannot be locked; 64 
 
 Examples:
   disklock run /mnt/data -- ./server
+  disklock run --driver lease --lockspace /mnt/locks --key /images/vm.img -- ./convert
   disklock run --shared --timeout 1m /mnt/data -- tar -cf backup.tar /mnt/data`;
 
 function parseRunFlags(flags: RunFlags): RunOptions {
@@ -33,7 +46,12 @@ function parseRunFlags(flags: RunFlags): RunOptions {
   return {
     ...flags,
     failoverAfter,
-    driver: parseChoice('--driver', driverNameSchema.options, flags.driver),
+    driver:
+      flags.driver === undefined
+        ? undefined
+        : parseChoice('--driver', driverNameSchema.options, flags.driver),
+    atVersion:
+      flags.atVersion === undefined ? undefined : parseCount('--at-version', flags.atVersion),
     takeover: parseChoice('--takeover', takeoverSchema.options, flags.takeover),
     onLoss: parseChoice('--on-loss', onLossSchema.options, flags.onLoss),
     timeout: flags.timeout === undefined ? undefined : parseDurationMs(flags.timeout),
@@ -42,35 +60,50 @@ function parseRunFlags(flags: RunFlags): RunOptions {
 
 /** `command` is what followed `--`. */
 export function addHostCommands(program: Command, command: readonly string[]): void {
-  program
-    .command('run')
+  withMemberOptions(withKeyOptions(program.command('run')))
     .description('run a command while holding the locks on some paths')
     .usage('[options] PATH... -- COMMAND [ARGUMENT...]')
     .argument('[PATH...]')
     .option('--shared', 'run beside other shared holders, never beside an exclusive one')
-    .option('--driver <driver>', driverNameSchema.options.join(', '), 'fcntl')
+    .option(
+      '--driver <driver>',
+      `${driverNameSchema.options.join(', ')} (default: the lockspace's, or fcntl)`,
+    )
     .option('--failover-after <duration>', 'how long others wait once we go silent', '30s')
     .option('--takeover <policy>', 'what to do about a silent holder: Safe, Always, Manual', 'Safe')
     .option('--on-loss <action>', 'what to do when renewals fail: Kill, Pause', 'Kill')
     .option('--timeout <duration>', 'give up after this long; 0 tries once')
+    .option('--at-version <number>', 'refuse a lease that has another version')
+    .option('--killpath <program>', 'run this, with the pid, when the command must stop')
     .option('--json', 'write our own messages on stderr as lines of JSON')
     .addHelpText('after', RUN_HELP)
     .action(async (paths: string[], flags: RunFlags) => {
-      if (paths.length === 0 || !command[0]) {
-        const problem = paths.length ? 'No command follows "--".' : 'There is no path to lock.';
+      const namesLock = paths.length > 0 || flags.key !== undefined;
+      if (!namesLock || !command[0]) {
+        const problem = namesLock ? 'No command follows "--".' : 'There is no path to lock.';
         throw new InputError(problem, 'Write: disklock run PATH... -- COMMAND');
       }
       const { run } = await import('./run.ts');
       process.exitCode = await run(paths, command, parseRunFlags(flags), hostSettings(process.env));
     });
 
-  program
-    .command('show')
+  withLockspaceOption(withMemberOptions(program.command('cleanup')))
+    .description('delete the files of the locks in a lockspace that nobody holds')
+    .option('--json', 'print JSON')
+    .addHelpText(
+      'after',
+      '\nTokens go on growing.\n\nExample:\n  disklock cleanup --lockspace /mnt/locks',
+    )
+    .action(async (flags: LockspaceFlags & { json?: boolean }) => {
+      process.exitCode = await (await import('./cleanup.ts')).cleanup(flags);
+    });
+
+  withKeyOptions(program.command('show'))
     .description('read from the disk who holds the lock on a path')
-    .argument('<PATH>')
+    .argument('[PATH]')
     .option('--json', 'print JSON')
     .addHelpText('after', '\nExample:\n  disklock show /mnt/data')
-    .action(async (path: string, flags: { json?: boolean }) => {
+    .action(async (path: string | undefined, flags: LockspaceFlags & { json?: boolean }) => {
       const { show } = await import('./show.ts');
       process.exitCode = await show(path, flags);
     });

@@ -1,10 +1,6 @@
 import { realpath, stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
-import type { LockDriver, Target } from '../../locks/drivers/driver.ts';
-import { allDrivers } from '../../locks/drivers/registry.ts';
-import { describeLocation, type Location } from '../../locks/keeper/protocol.ts';
-import { openTarget } from '../../locks/linux/open-target.ts';
-import { linuxRuntime } from '../../locks/linux/runtime.ts';
+import type { Location } from '../../locks/keeper/protocol.ts';
 import { explain, LockError } from '../../locks/lock-error.ts';
 
 /** Follows symlinks first, so that every name of the data leads to one lock. */
@@ -21,18 +17,5 @@ export async function locate(path: string): Promise<Location> {
     return { pid, directory: dirname(real), path: basename(real), label: dirname(real) };
   } catch (error) {
     throw explain(error, JSON.stringify(path));
-  }
-}
-
-/** Goes to the disk itself, with no keeper. */
-export async function onDisk<T>(
-  location: Location,
-  use: (driver: LockDriver, target: Target) => Promise<T>,
-): Promise<T> {
-  try {
-    const target = await openTarget(location);
-    return await use(allDrivers(linuxRuntime()).fcntl, target).finally(() => target.volume.close());
-  } catch (error) {
-    throw explain(error, describeLocation(location));
   }
 }

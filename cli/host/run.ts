@@ -7,7 +7,6 @@ import { InputError } from '../../crds/input-error.ts';
 import { createOwnerServer } from '../../locks/client/owner-api.ts';
 import { currentBoot } from '../../locks/host.ts';
 import {
-  describeLocation,
   type OwnerSpec,
   RESOURCES_PER_OWNER_MAX,
   type ResourceSpec,
@@ -15,19 +14,24 @@ import {
 import { RunDirectory } from '../../locks/run-directory.ts';
 import type { DriverName, OnLoss, Takeover } from '../../locks/terms.ts';
 import { Command } from './command.ts';
-import { locate } from './locate.ts';
+import { checkKillpath } from './killpath.ts';
+import type { LockspaceFlags } from './lockspace-options.ts';
+import { placesOf } from './place.ts';
 import type { HostSettings } from './settings.ts';
 import { Supervision } from './supervision.ts';
 
-export type RunOptions = Readonly<{
-  shared?: boolean;
-  driver: DriverName;
-  failoverAfter: number;
-  takeover: Takeover;
-  onLoss: OnLoss;
-  timeout?: number;
-  json?: boolean;
-}>;
+export type RunOptions = LockspaceFlags &
+  Readonly<{
+    shared?: boolean;
+    driver?: DriverName;
+    atVersion?: number;
+    killpath?: string;
+    failoverAfter: number;
+    takeover: Takeover;
+    onLoss: OnLoss;
+    timeout?: number;
+    json?: boolean;
+  }>;
 
 const SOCKET_PATH_MAX_BYTES = 107;
 
@@ -40,12 +44,19 @@ async function resourcesOf(
     const remedy = `Name at most ${RESOURCES_PER_OWNER_MAX}, or lock the directory that holds them.`;
     throw new InputError(`There are ${paths.length} paths to lock.`, remedy);
   }
-  const { driver, failoverAfter: failoverAfterMs, takeover, onLoss } = options;
+  const { failoverAfter: failoverAfterMs, takeover, onLoss, atVersion } = options;
   const mode = options.shared ? 'shared' : 'exclusive';
-  const terms = { driver, mode, failoverAfterMs, takeover, onLoss, trustedFilesystems } as const;
-  const locations = await Promise.all(paths.map(locate));
-  const byName = new Map(locations.map((location) => [describeLocation(location), location]));
-  return [...byName].map(([name, location]) => ({ name, location, ...terms }));
+  const terms = { mode, failoverAfterMs, takeover, onLoss, trustedFilesystems, atVersion } as const;
+  const places = await placesOf(paths, options);
+  const driver = options.driver ?? places[0]?.driver ?? 'fcntl';
+  if (atVersion !== undefined && driver !== 'lease') {
+    throw new InputError(
+      'Only a lease has a version.',
+      'Add --driver lease, or leave --at-version out.',
+    );
+  }
+  const byName = new Map(places.map((place) => [place.name, place]));
+  return [...byName.values()].map((place) => ({ ...place, ...terms, driver }));
 }
 
 function socketPath({ runDirectory }: HostSettings, id: string): string {
@@ -61,6 +72,7 @@ export async function run(
   options: RunOptions,
   settings: HostSettings,
 ): Promise<number> {
+  if (options.killpath !== undefined) await checkKillpath(options.killpath);
   const resources = await resourcesOf(paths, options, settings);
   new RunDirectory(settings.runDirectory).close();
   const id = `disklock-${process.pid}-${randomUUID().slice(0, 8)}`;
@@ -77,6 +89,7 @@ export async function run(
     enclosure: command.enclosureSpec,
     endsWhen: 'empty',
     fencing: settings.fencing,
+    hasKillpath: options.killpath !== undefined,
     labels: {},
   };
   const supervision = new Supervision(command, owner, { ...options, ...settings });

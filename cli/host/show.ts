@@ -1,9 +1,10 @@
 import type { HolderOnDisk, Inquiry } from '../../locks/drivers/driver.ts';
-import { describeLocation } from '../../locks/keeper/protocol.ts';
 import { printable } from '../../locks/printable.ts';
 import { seconds } from '../../locks/timing.ts';
 import { EXIT, printJson } from '../exit.ts';
-import { locate, onDisk } from './locate.ts';
+import type { LockspaceFlags } from './lockspace-options.ts';
+import { onDisk } from './on-disk.ts';
+import { placeOf } from './place.ts';
 
 function describeHolder(holder: HolderOnDisk): string[] {
   const { name, node, mode, token, since, renewedAt, failoverAfterMs, covered, broken } = holder;
@@ -12,26 +13,31 @@ function describeHolder(holder: HolderOnDisk): string[] {
     : 'its pending writes are not covered';
   return [
     `  ${name} on ${node}: ${mode}, token ${token}${broken ? ', broken' : ''}`,
-    `    since ${since}, last renewed ${renewedAt} (by its own clock)`,
+    `    ${Date.parse(since) ? `since ${since}, ` : ''}last renewed ${renewedAt} (by its own clock)`,
     `    fails over after ${seconds(failoverAfterMs)}; ${failover}`,
   ];
 }
 
-function describe(path: string, { token, holders, kernelLocked }: Inquiry): string[] {
+function describe(path: string, { token, holders, kernelLocked, version }: Inquiry): string[] {
   if (holders.length === 0) {
     const state = kernelLocked ? 'locked by another program' : 'free';
     return [
       `${path} is ${state}. ${token ? `The last token was ${token}.` : 'It has had no grant.'}`,
     ];
   }
-  const doubt = kernelLocked ? '' : ' No kernel lock backs the record, so the holder may be dead.';
+  const isLease = version !== undefined;
+  const doubt =
+    kernelLocked || isLease ? '' : ' No kernel lock backs the record, so the holder may be dead.';
   return [`${path} is held.${doubt}`, ...holders.flatMap(describeHolder)];
 }
 
-export async function show(path: string, { json }: { json?: boolean }): Promise<number> {
-  const location = await locate(path);
-  const inquiry = await onDisk(location, (driver, target) => driver.inquire(target));
-  const name = describeLocation(location);
+export async function show(
+  path: string | undefined,
+  { json, ...flags }: LockspaceFlags & { json?: boolean },
+): Promise<number> {
+  const place = await placeOf(path, flags);
+  const inquiry = await onDisk(place, (driver, target) => driver.inquire(target));
+  const { name } = place;
   const held = inquiry.holders.length > 0 || inquiry.kernelLocked;
   if (json) printJson({ path: name, held, ...inquiry });
   else for (const line of describe(name, inquiry)) process.stdout.write(`${printable(line)}\n`);

@@ -4,13 +4,19 @@ import { messageOf } from '../../locks/system-error.ts';
 import type { Notice } from '../../locks/terms.ts';
 import { EXIT, say, sayJson } from '../exit.ts';
 import { type Command, statusOfSignal } from './command.ts';
+import { runKillpath } from './killpath.ts';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'] as const;
 const LEFTOVERS_NOTICE_MS = 1_000;
 /** How long after its timeout a wait goes on for want of any answer at all. */
 const FIRST_ANSWER_MS = 15_000;
 
-type Options = Readonly<{ runDirectory: string; timeout?: number; json?: boolean }>;
+type Options = Readonly<{
+  runDirectory: string;
+  timeout?: number;
+  json?: boolean;
+  killpath?: string;
+}>;
 
 /** Follows one owner from its wait to its end, tells the user, and decides the exit status. */
 export class Supervision {
@@ -117,8 +123,11 @@ export class Supervision {
   }
 
   #fencing(why: Notice): void {
-    if (!this.#isFenced) this.#tell('fenced', why);
+    if (this.#isFenced) return;
     this.#isFenced = true;
+    this.#tell('fenced', why);
+    const { killpath } = this.#options;
+    if (killpath !== undefined && this.#hasStarted) runKillpath(killpath, this.#command, why);
   }
 
   #released(status: OwnerStatus): void {

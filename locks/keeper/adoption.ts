@@ -1,5 +1,6 @@
 import { messageOf } from '../system-error.ts';
 import { type GuardState, hasReached } from '../watchdog/protocol.ts';
+import { withLockspace } from './indirect.ts';
 import type { KeeperPorts, WatchdogLink } from './ports.ts';
 import type { SavedLock, SavedOwner } from './saved.ts';
 import type { Beginning } from './tenure.ts';
@@ -21,8 +22,9 @@ export function adopt(ports: KeeperPorts, saved: SavedOwner, survivor?: Survivor
     const guarded = guard?.locks.find(({ name }) => name === resource.name);
     if (!survivor || !guarded?.descriptors) return [];
     try {
-      const { target, files } = survivor.link.copy(lock, guarded.descriptors);
-      const adoption = { saved: lock.hold, files, provenAtMs: guarded.provenAtMs };
+      const { target: copy, ...kept } = survivor.link.copy(lock, guarded.descriptors);
+      const target = withLockspace(copy, resource.lockspace, (it) => ports.openTarget(it));
+      const adoption = { saved: lock.hold, ...kept, provenAtMs: guarded.provenAtMs };
       return [{ resource, target, hold: ports.drivers[resource.driver].adopt(target, adoption) }];
     } catch (error) {
       ports.runtime.log('cannot adopt', { lock: resource.name, error: messageOf(error) });

@@ -3,7 +3,8 @@ import { messageOf } from '../system-error.ts';
 import type { Coverage, Notice } from '../terms.ts';
 import { afterMs, dueAtMs } from '../timing.ts';
 import type { Deadline } from '../watchdog/ladder.ts';
-import type { GuardedLock, RenewalReport } from '../watchdog/protocol.ts';
+import { describeVolumes, type GuardedLock, type RenewalReport } from '../watchdog/protocol.ts';
+import { guardedStorage } from './indirect.ts';
 import type { Grant } from './wait.ts';
 
 /** After this many times `failoverAfter`, a record that cannot be written is left unreleased. */
@@ -13,6 +14,7 @@ export interface LockEvents {
   /** There is something new to tell the watchdog. */
   renewed(lock: HeldLock): void;
   lost(why: Notice): void;
+  askedToLeave(why: Notice): void;
   /** While true, no new call may go to the storage. */
   isCuttingOff(): boolean;
 }
@@ -68,9 +70,10 @@ export class HeldLock {
     const descriptors = {
       volume: target.volume.descriptor,
       files: hold.files.map(({ descriptor }) => descriptor),
+      lockspace: describeVolumes(hold.volumes),
     };
-    const isNews = isFirst || this.#sentDescriptors !== descriptors.files.join();
-    this.#sentDescriptors = descriptors.files.join();
+    const isNews = isFirst || this.#sentDescriptors !== JSON.stringify(descriptors);
+    this.#sentDescriptors = JSON.stringify(descriptors);
     // Saying that the disk shows no promise frees the watchdog from its last answer.
     if (!this.#mayShowCovered) this.#mayRecordCovered = false;
     const renewal: RenewalReport = {
@@ -82,7 +85,12 @@ export class HeldLock {
     const { failoverAfterMs, onLoss } = resource;
     const number = ++this.#reports;
     return {
-      lock: { ...renewal, failoverAfterMs, onLoss, storage: target.volume.storage },
+      lock: {
+        ...renewal,
+        failoverAfterMs,
+        onLoss,
+        storage: guardedStorage(resource, target, hold),
+      },
       answered: (coverage) => {
         this.guardedAtMs = Math.max(this.guardedAtMs, renewal.provenAtMs);
         if (number !== this.#reports) return;
@@ -145,6 +153,7 @@ export class HeldLock {
         const renewal = await hold.renew(covered);
         if (renewal.kind !== 'renewed') this.#events.lost(renewal.why);
         if (renewal.kind === 'lost') return;
+        if (hold.askedToLeave) this.#events.askedToLeave(hold.askedToLeave);
         this.#mayShowCovered = covered;
         this.lastError = undefined;
         if (this.#isRenewing) this.#events.renewed(this);

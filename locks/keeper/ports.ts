@@ -16,7 +16,10 @@ export interface WatchdogLink {
   fence(ownerId: string, why: Notice): void;
   disarm(ownerId: string, name?: string): void;
   /** Takes over the watchdog's copies. Throws if they cannot be had. */
-  copy(lock: SavedLock, descriptors: Descriptors): { target: Target; files: DiskFile[] };
+  copy(
+    lock: SavedLock,
+    descriptors: Descriptors,
+  ): { target: Target; files: DiskFile[]; volumes?: (Volume | undefined)[] };
 }
 
 /** Outlives the keeper, but not the boot. */

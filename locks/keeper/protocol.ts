@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { describeEntry } from '../disk.ts';
+import { LOCKSPACE_NAME_DEFAULT, WATCHDOG_FIRE_DEFAULT_MS } from '../drivers/lockspace.ts';
 import { enclosureSpecSchema } from '../enclosure.ts';
 import {
   bootSchema,
@@ -32,6 +33,8 @@ export const ownerSpecSchema = z.object({
    */
   endsWhen: z.enum(['empty', 'gone']),
   fencing: fencingSchema,
+  /** When another host asks for a lease, the client tells the processes, and we send no SIGTERM. */
+  hasKillpath: z.boolean().optional(),
   /** Kept for the client, which may need them after its own restart. */
   labels: z.record(z.string(), z.string()).default({}),
 });
@@ -52,10 +55,32 @@ export function describeLocation({ label, path = '' }: Location): string {
   return describeEntry({ root: label, within: path });
 }
 
+const hostIdSchema = z.int().min(1).max(2000);
+
+export const lockspaceSpecSchema = z.object({
+  /** Directories. With a `path`, a file or block device that holds a lockspace and its leases. */
+  volumes: z.array(locationSchema).refine(({ length }) => [1, 3, 5].includes(length)),
+  /** Of the lockspace's file in a directory, and of the lockspace if it has to be made. */
+  name: z
+    .string()
+    .regex(/^\w[\w.-]{0,47}$/)
+    .default(LOCKSPACE_NAME_DEFAULT),
+  key: z.string().min(1).max(4096),
+  /** For leases: the ids that no sanlock host is given. */
+  hostIds: z.object({ first: hostIdSchema, last: hostIdSchema }).optional(),
+  watchdogFireMs: z.int().positive().default(WATCHDOG_FIRE_DEFAULT_MS),
+});
+export type LockspaceSpec = z.infer<typeof lockspaceSpecSchema>;
+
 export const resourceSpecSchema = z.object({
   /** Unique within the owner. */
   name: z.string(),
+  /** What is guarded: it is flushed, and the fence is judged by it. */
   location: locationSchema,
+  /** Keeps the lock there. Nothing is then written at `location`. */
+  lockspace: lockspaceSpecSchema.optional(),
+  /** For a lease: refuse unless it has this version. */
+  atVersion: z.int().nonnegative().optional(),
   driver: driverNameSchema,
   mode: modeSchema,
   failoverAfterMs: failoverAfterMsSchema,

@@ -63,6 +63,7 @@ export class Tenure {
     const events = {
       renewed: (lock: HeldLock) => this.line.renewed(lock),
       lost: (why: Notice) => (this.granted || this.fencedFor ? this.fence(why) : this.withdraw()),
+      askedToLeave: (why: Notice) => this.#askToLeave(why),
       isCuttingOff: () => this.line.stage === 'cutting',
     };
     this.held = beginning.grants.map((grant) => new HeldLock(ports.runtime, grant, events));
@@ -178,6 +179,15 @@ export class Tenure {
       this.fence(stalled(deadline, 'stop'));
     }
     return nextAtMs;
+  }
+
+  /** A fence without a deadline: the lock is renewed for as long as the owner takes to stop. */
+  #askToLeave(why: Notice): void {
+    if (!this.granted || this.fencedFor || this.isVacated) return;
+    this.#commitFence(why, Infinity);
+    if (!this.#owner.hasKillpath) this.#enclosure.terminate();
+    this.#alarm.ring();
+    this.#changed();
   }
 
   #heardWatchdog(): void {

@@ -2,6 +2,7 @@ import type { Contender, Hold, LockRequest, Obstacle, Target } from '../drivers/
 import { explain, LockError } from '../lock-error.ts';
 import type { Boot, Holder, Identity, Notice } from '../terms.ts';
 import { dueAtMs } from '../timing.ts';
+import { withLockspace } from './indirect.ts';
 import type { KeeperPorts } from './ports.ts';
 import { describeLocation, type ResourceSpec } from './protocol.ts';
 
@@ -128,9 +129,10 @@ export class Wait {
   ): Promise<T> {
     const driver = this.#ports.drivers[resource.driver];
     const { breaks } = this.#waiter;
+    const open: KeeperPorts['openTarget'] = (location) => this.#ports.openTarget(location);
     try {
       const opened = this.#opened.get(resource) ?? {
-        target: await this.#ports.openTarget(resource.location),
+        target: withLockspace(await open(resource.location), resource.lockspace, open),
       };
       this.#opened.set(resource, opened);
       opened.contender ??= await driver.contend(opened.target, this.#request(resource));
@@ -146,10 +148,11 @@ export class Wait {
     }
   }
 
-  #request({ mode, failoverAfterMs, takeover, trustedFilesystems }: ResourceSpec): LockRequest {
+  #request(resource: ResourceSpec): LockRequest {
+    const { mode, failoverAfterMs, takeover, trustedFilesystems, atVersion } = resource;
     const { identity } = this.#waiter;
     const hasStopped = (boot: Boot): boolean => this.#waiter.hasStopped(boot);
-    return { identity, mode, failoverAfterMs, takeover, trustedFilesystems, hasStopped };
+    return { identity, mode, failoverAfterMs, takeover, trustedFilesystems, atVersion, hasStopped };
   }
 
   async #close(resource: ResourceSpec): Promise<void> {

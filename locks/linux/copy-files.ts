@@ -6,14 +6,19 @@ import { closeQuietly } from './file-calls.ts';
 import { copyDescriptor } from './processes.ts';
 import { LinuxVolume } from './volume.ts';
 
-type Known = Readonly<{ storage: Storage; label: Label; fileIds: readonly string[] }>;
+type Known = Readonly<{
+  storage: Storage;
+  label: Label;
+  fileIds: readonly string[];
+  lockspaceLabels?: readonly Label[] | undefined;
+}>;
 
 /** Copies another process's open volume and files, all or none, without touching the storage. */
 export function copyFiles(
   pid: number,
   descriptors: Descriptors,
-  { storage, label, fileIds }: Known,
-): { volume: LinuxVolume; files: LinuxFile[] } {
+  { storage, label, fileIds, lockspaceLabels = [] }: Known,
+): { volume: LinuxVolume; files: LinuxFile[]; volumes: (LinuxVolume | undefined)[] } {
   const copies: number[] = [];
   const copy = (fd: number): number => {
     const own = copyDescriptor(pid, fd);
@@ -22,10 +27,16 @@ export function copyFiles(
   };
   try {
     const volume = new LinuxVolume(copy(descriptors.volume), storage, label);
-    const files = descriptors.files.map(
-      (fd, index) => new LinuxFile(copy(fd), storage.device, fileIds[index] ?? ''),
+    const volumes = (descriptors.lockspace ?? []).map((it, index) =>
+      it
+        ? new LinuxVolume(copy(it.descriptor), it.storage, lockspaceLabels[index] ?? label)
+        : undefined,
     );
-    return { volume, files };
+    const { device } = (volumes[0] ?? volume).storage;
+    const files = descriptors.files.map(
+      (fd, index) => new LinuxFile(copy(fd), device, fileIds[index] ?? ''),
+    );
+    return { volume, files, volumes };
   } catch (error) {
     for (const fd of copies) void closeQuietly(fd);
     throw error;

@@ -43,6 +43,9 @@ export type Status = Readonly<{
   isRegular: boolean;
 }>;
 
+export const isBlockDevice = ({ mode }: Status): boolean =>
+  (mode & constants.S_IFMT) === constants.S_IFBLK;
+
 /** Asks the server, not the client's cache. An empty name means the descriptor itself. */
 export async function statusAt(fd: number, name = ''): Promise<Status> {
   const result = Buffer.alloc(256);

@@ -4,10 +4,10 @@ import type { Label, Volume } from '../disk.ts';
 import type { Target } from '../drivers/driver.ts';
 import type { Location } from '../keeper/protocol.ts';
 import { LockError } from '../lock-error.ts';
-import { classify, type Storage } from '../storage/classify.ts';
+import { classify, classifyDevice, type Storage } from '../storage/classify.ts';
 import { type Mount, mountHolding, parseMountTable } from '../storage/mount-table.ts';
 import { hasCode, SystemError } from '../system-error.ts';
-import { AT_FDCWD, closeQuietly, O_PATH, openAt } from './file-calls.ts';
+import { AT_FDCWD, closeQuietly, isBlockDevice, O_PATH, openAt, statusAt } from './file-calls.ts';
 import { onDevice } from './lane.ts';
 import { LinuxVolume } from './volume.ts';
 
@@ -40,6 +40,17 @@ function mountOf(fd: number, table: readonly Mount[]): Mount {
   return mount;
 }
 
+async function storageAt(
+  fd: number,
+  file: string | undefined,
+  table: readonly Mount[],
+): Promise<Storage> {
+  const mount = mountOf(fd, table);
+  if (file === undefined) return classify(mount);
+  const status = await statusAt(fd, file).catch(() => undefined);
+  return status && isBlockDevice(status) ? classifyDevice(mount, file) : classify(mount);
+}
+
 /** Opens a directory as another process sees it. Whoever controls it cannot lead us elsewhere. */
 export async function openTarget(location: Location): Promise<Target> {
   const { label, file } = splitLocation(location);
@@ -53,7 +64,7 @@ export async function openTarget(location: Location): Promise<Target> {
     let fd;
     try {
       fd = await openAt(root, `.${path}`, { flags: constants.O_RDONLY | constants.O_DIRECTORY });
-      return new LinuxVolume(fd, classify(mountOf(fd, table)), label);
+      return new LinuxVolume(fd, await storageAt(fd, file, table), label);
     } catch (error) {
       if (fd !== undefined) await closeQuietly(fd);
       throw hasCode(error, 'ELOOP', 'EXDEV') ? leavesVolume(location) : error;

@@ -5,11 +5,12 @@ import type { Storage } from '../storage/classify.ts';
 import { hasCode } from '../system-error.ts';
 import { createWhole } from './create-file.ts';
 import { Descriptor, LinuxFile } from './file.ts';
-import { closeQuietly, openAt, type Status, statusAt } from './file-calls.ts';
+import { closeQuietly, isBlockDevice, openAt, type Status, statusAt } from './file-calls.ts';
 import { Lane } from './lane.ts';
 import { bind } from './libc.ts';
 
 const syncfs = bind('syncfs', 'int syncfs(int)');
+const fsync = bind('fsync', 'int fsync(int)');
 const fstatfs = bind('statfs', 'int fstatfs(int, void *)');
 const fgetxattr = bind('getxattr', 'long fgetxattr(int, const char *, void *, long)');
 const fsetxattr = bind('setxattr', 'int fsetxattr(int, const char *, void *, long, int)');
@@ -48,8 +49,8 @@ export class LinuxVolume extends Descriptor implements Volume {
   }
 
   open(name: string, access: Access, mayBeDevice = false): Promise<DiskFile | undefined> {
-    const isAllowed = ({ isRegular, mode }: Status): boolean =>
-      isRegular || (mayBeDevice && (mode & constants.S_IFMT) === constants.S_IFBLK);
+    const isAllowed = (status: Status): boolean =>
+      status.isRegular || (mayBeDevice && isBlockDevice(status));
     return this.use(async (directory) => {
       let fd;
       try {
@@ -104,6 +105,8 @@ export class LinuxVolume extends Descriptor implements Volume {
   /** In a lane of its own, as it can take long on healthy storage and must not delay renewals. */
   flush(): Promise<void> {
     const flush = async (): Promise<void> => {
+      if (this.storage.blockDevice !== undefined)
+        return this.#flushDevice(this.storage.blockDevice);
       const sync = (): Promise<number> => syncfs.async(this.descriptor);
       if (this.storage.pendingWrites === 'end-with-lock')
         return void (await sync().catch(() => {}));
@@ -115,6 +118,14 @@ export class LinuxVolume extends Descriptor implements Volume {
       });
     };
     return this.keepOpenFor(() => Lane.run(`flush ${this.storage.device}`, 1, flush));
+  }
+
+  /** The kernel does this at the last close, which need not be the owner's. */
+  async #flushDevice(name: string): Promise<void> {
+    const device = await this.open(name, 'read', true);
+    if (!device) return;
+    await fsync.async(device.descriptor).catch(() => {});
+    await device.close();
   }
 
   /** A network client trusts its cached names until it sees that their directory has changed. */

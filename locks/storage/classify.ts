@@ -15,6 +15,8 @@ export const storageSchema = z.object({
    * only after the server has dropped the connection that they would come through.
    */
   pendingWrites: z.enum(['end-with-lock', 'need-cut-off', 'unknown']),
+  /** The entry of the directory that is meant, if that is a block device. */
+  blockDevice: z.string().optional(),
 });
 export type Storage = z.infer<typeof storageSchema>;
 
@@ -30,8 +32,9 @@ const CLIENT_ONLY = new Set(
 );
 const LOCAL_OPTIONS = ['nolock', 'local_lock=all', 'local_lock=posix', 'nobrl', 'localflocks'];
 
-/** Disks that several nodes mount, and the home of device files. */
-const SHARED_DISK = new Set(['devtmpfs', 'gfs2', 'ocfs2']);
+const BLOCK_DEVICE = 'a block device';
+/** One disk that several nodes use. */
+const SHARED_DISK = new Set([BLOCK_DEVICE, 'gfs2', 'ocfs2']);
 
 /** Whether a direct write is what the next direct read returns, on any host. A lease needs that. */
 export function sharesSectors(type: string): boolean {
@@ -60,4 +63,10 @@ export function classify({ type, device, options }: Mount): Storage {
     locksOutliveClients: NFS.has(type) && options.some((it) => /^vers=[23]$/.test(it)),
     pendingWrites: pendingWrites(type),
   };
+}
+
+/** Like a local file system, it has one kernel's locks and cache, whoever else can reach the disk. */
+export function classifyDevice({ device }: Mount, blockDevice: string): Storage {
+  const local = { locks: 'one-node', pendingWrites: 'end-with-lock' } as const;
+  return { type: BLOCK_DEVICE, device, blockDevice, locksOutliveClients: false, ...local };
 }

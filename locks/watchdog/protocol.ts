@@ -1,7 +1,15 @@
 import { z } from 'zod';
+import type { Volume } from '../disk.ts';
 import { enclosureSpecSchema } from '../enclosure.ts';
 import { storageSchema } from '../storage/classify.ts';
 import { coverageSchema, failoverAfterMsSchema, noticeSchema, onLossSchema } from '../terms.ts';
+
+/** For the descriptors of a lock's lockspace. */
+export function describeVolumes(
+  volumes: readonly (Volume | undefined)[] = [],
+): Descriptors['lockspace'] {
+  return volumes.map((it) => (it ? { descriptor: it.descriptor, storage: it.storage } : null));
+}
 
 /** What a fence may do beyond killing. */
 export const fencingSchema = z.object({
@@ -12,7 +20,14 @@ export const fencingSchema = z.object({
 export type Fencing = z.infer<typeof fencingSchema>;
 
 /** Descriptor numbers, valid in the process that sends them. */
-export const descriptorsSchema = z.object({ volume: z.int(), files: z.array(z.int()) });
+export const descriptorsSchema = z.object({
+  volume: z.int(),
+  files: z.array(z.int()),
+  /** One for each volume of a lockspace; null where it is not open. */
+  lockspace: z
+    .array(z.object({ descriptor: z.int(), storage: storageSchema }).nullable())
+    .optional(),
+});
 export type Descriptors = z.infer<typeof descriptorsSchema>;
 
 export const renewalSchema = z.object({

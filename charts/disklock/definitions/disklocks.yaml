@@ -89,13 +89,14 @@ spec:
                       message: names one of disklock's own records. Name the file that holds your data
                 driver:
                   default: fcntl
-                  description: fcntl uses the file system's locks. nop grants every request and protects nothing. Immutable.
+                  description: fcntl uses the file system's locks. lease needs none, only sectors that all nodes share. nop grants every request and protects nothing. Immutable.
                   x-kubernetes-validations:
                     - rule: self == oldSelf
                       message: "cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
                   type: string
                   enum:
                     - fcntl
+                    - lease
                     - nop
                 failoverAfter:
                   default: 30s

@@ -7,6 +7,7 @@ import { nameHolders, obstacleFrom, type Rival, Silence } from '../takeover.ts';
 import { readWitness, writeWitness } from '../witness.ts';
 import { LockFiles } from './files.ts';
 import { FcntlHold } from './hold.ts';
+import { leave } from './indirect.ts';
 import {
   DOOR_SECTOR,
   encodeDoor,
@@ -94,6 +95,8 @@ export class FcntlContender implements Contender {
     if (!(await record.tryLock(TURNSTILE_BYTE, 'exclusive'))) return busy(CONTENDED);
     try {
       if (!(await locked.tryLock(LOCK_BYTE, this.#kind))) return busy(CONTENDED);
+      // virtlockd deletes its file before it unlocks, so this may be a lock on nothing.
+      if (this.#files.target.lockspace && (await this.#files.replaced())) return busy(CONTENDED);
       const attempt = await this.#claim();
       this.#granted = attempt.kind === 'granted';
       return attempt;
@@ -105,7 +108,9 @@ export class FcntlContender implements Contender {
   }
 
   async close(): Promise<void> {
-    if (!this.#granted) await this.#files.close();
+    if (this.#granted) return;
+    await this.#files.close();
+    await leave(this.#files.target);
   }
 
   /**

@@ -2,11 +2,13 @@ import { SECTOR_BYTES } from '../../disk.ts';
 import type { Runtime } from '../../runtime.ts';
 import type { Inquiry, LockDriver, Target } from '../driver.ts';
 import { recordName } from '../header.ts';
+import { checkDriver } from '../lockspace.ts';
 import { unlockedContender, unlockedHold } from '../unlocked.ts';
 import { readWitness } from '../witness.ts';
 import { FcntlContender } from './contender.ts';
 import { LockFiles, missing } from './files.ts';
 import { FcntlHold, placeSchema } from './hold.ts';
+import { enter, leave, within } from './indirect.ts';
 import {
   BREAK_SECTOR,
   blankRecord,
@@ -23,7 +25,7 @@ async function inquire(target: Target): Promise<Inquiry> {
   const { volume, file } = target;
   const witness = await readWitness(target, slotSchema);
   const guarded = file === undefined ? undefined : await volume.open(file, 'read');
-  if (file !== undefined && !guarded) throw missing(target);
+  if (file !== undefined && !guarded && !target.lockspace) throw missing(target);
   let recordFile;
   try {
     recordFile = await volume.open(recordName(file), 'read');
@@ -65,17 +67,35 @@ async function revoke(target: Target, token: number): Promise<void> {
 /** An OFD lock, with a record that each holder renews because servers drop locks silently. */
 export function fcntlDriver(runtime: Runtime): LockDriver {
   return {
-    async contend(target, request) {
+    async contend(guarded, request) {
       if (request.mode === 'readonly') return unlockedContender(runtime);
-      checkSuitable(target.volume, request.trustedFilesystems);
-      return new FcntlContender(runtime, await LockFiles.open(target), request);
+      const target = await enter(guarded);
+      try {
+        checkSuitable(target.volume, request.trustedFilesystems);
+        // Only now, so that a refusal leaves the directory free for the other driver.
+        if (target.lockspace)
+          await checkDriver(target.volume, target.lockspace.name, 'fcntl', true);
+        return new FcntlContender(runtime, await LockFiles.open(target), request);
+      } catch (error) {
+        await leave(target);
+        throw error;
+      }
     },
-    adopt(target, { saved, files: [record, locked], provenAtMs }) {
+    adopt(guarded, { saved, files: [record, locked], volumes: [volume] = [], provenAtMs }) {
       if (!record) return unlockedHold(saved);
+      const { lockspace } = guarded;
+      if (lockspace && !volume) throw new Error("The lockspace's descriptor was not kept.");
+      const target = lockspace && volume ? within(lockspace, volume) : guarded;
       const files = new LockFiles(target, record, locked);
       return new FcntlHold(runtime, files, placeSchema.parse(saved), provenAtMs);
     },
-    inquire,
-    revoke,
+    async inquire(guarded) {
+      const target = await enter(guarded);
+      return inquire(target).finally(() => leave(target));
+    },
+    async revoke(guarded, token) {
+      const target = await enter(guarded);
+      return revoke(target, token).finally(() => leave(target));
+    },
   };
 }

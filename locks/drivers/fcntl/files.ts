@@ -24,7 +24,13 @@ export class LockFiles {
   /** Makes the record if there is none. */
   static async open(target: Target): Promise<LockFiles> {
     const { volume, file } = target;
-    const guarded = file === undefined ? undefined : await volume.open(file, 'lock');
+    let guarded = file === undefined ? undefined : await volume.open(file, 'lock');
+    if (file !== undefined && !guarded && target.lockspace) {
+      await volume.create(file, new Uint8Array(0));
+      guarded = await volume.open(file, 'lock');
+      // virtlockd deletes the file at each release.
+      if (!guarded) throw new SystemError('EAGAIN', 'open', 'the new file is gone again');
+    }
     if (file !== undefined && !guarded) throw missing(target);
     try {
       const name = recordName(file);

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { type DiskFile, type KernelLock, SECTOR_BYTES } from '../../disk.ts';
+import { type DiskFile, type KernelLock, SECTOR_BYTES, type Volume } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
 import type { Runtime } from '../../runtime.ts';
 import { hasCode } from '../../system-error.ts';
@@ -10,6 +10,7 @@ import { recordName } from '../header.ts';
 import { encodeSector } from '../sector.ts';
 import { readWitness, writeWitness } from '../witness.ts';
 import { LockFiles } from './files.ts';
+import { leave } from './indirect.ts';
 import {
   decodePreamble,
   decodeSlot,
@@ -69,6 +70,11 @@ export class FcntlHold implements Hold {
     return this.#files.all;
   }
 
+  get volumes(): Volume[] {
+    const { volume, lockspace } = this.#files.target;
+    return lockspace ? [volume] : [];
+  }
+
   get saved(): Place {
     return { index: this.#index, slot: this.#slot };
   }
@@ -103,6 +109,7 @@ export class FcntlHold implements Hold {
     // Closing is not enough: the watchdog has a copy, and some file systems forget to unlock.
     await this.#files.locked.unlock(LOCK_BYTE).catch(() => {});
     await this.#files.close();
+    await leave(this.#files.target);
   }
 
   async #renew(covered: boolean): Promise<Renewal> {

@@ -1,5 +1,6 @@
 import type { Volume } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
+import { sharesSectors } from '../../storage/classify.ts';
 import type { Notice } from '../../terms.ts';
 
 /** Refuses storage whose fcntl locks would not keep another host out. */
@@ -10,7 +11,10 @@ export function checkSuitable(volume: Volume, trusted: readonly string[]): void 
     const cause = localOption ? `the mount option ${localOption}` : `the file system ${type}`;
     throw new LockError('LocksAreNodeLocal', {
       problem: `${subject}: with ${cause}, other hosts do not see a lock.`,
-      remedy: localOption ? `Mount it without ${localOption}.` : 'Use storage with shared locks.',
+      remedy:
+        localOption && sharesSectors(type)
+          ? `Use driver: lease, which needs no file locks, or mount it without ${localOption}.`
+          : 'Keep the lock in a lockspace on other storage, or try driver: lease.',
     });
   }
   if (locks === 'unproven' && !trusted.includes(type)) {
@@ -31,7 +35,7 @@ export function caveatOf({ storage }: Volume): Notice | undefined {
   if (storage.locksOutliveClients) {
     const message =
       "An NFSv3 server keeps a dead node's lock until that node reboots, so failover needs a " +
-      'person. Prefer NFSv4.';
+      'person. Prefer NFSv4, or driver: lease.';
     return { reason: 'LocksOutliveNodes', message };
   }
   return undefined;

@@ -120,11 +120,11 @@ export function leaseDriver(runtime: Runtime, { precautions = true } = {}): Leas
       request.mode === 'readonly' ? unlockedContender(runtime) : contendForLease(target, request),
     adopt(target, { saved, volumes, provenAtMs }) {
       if (!(saved instanceof Object && 'seat' in saved)) return unlockedHold(saved);
-      const { seat: terms, claim, block, fileIds } = placeSchema.parse(saved);
+      const { seat: terms, claim, block, ...place } = placeSchema.parse(saved);
       const disks = disksOf(runtime, target, { intent: 'write', volumes });
       const seat = new Seat(runtime, disks, terms);
       const party = new Party({ runtime, disks, seat, claim, block, rules: rulesOf(target) });
-      return new LeaseHold(party, provenAtMs, fileIds);
+      return new LeaseHold(party, provenAtMs, place);
     },
     async inquire(target) {
       await checkGuardedFile(target);

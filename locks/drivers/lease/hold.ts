@@ -1,16 +1,18 @@
 import { z } from 'zod';
 import type { DiskFile, Volume } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
-import type { Notice } from '../../terms.ts';
+import { type Notice, noticeSchema } from '../../terms.ts';
 import { dueAtMs } from '../../timing.ts';
 import type { Hold, LockRequest, Obstacle, Renewal } from '../driver.ts';
 import { type Party, runBallot, writeWitness } from './ballot.ts';
+import { LEADER_SECTOR } from './format/geometry.ts';
 import { blockSchema, claimSchema } from './format/host-sector.ts';
-import type { Leader } from './format/leader.ts';
+import { encodeClearedLeader, type Leader } from './format/leader.ts';
 import { Missing } from './layout.ts';
 import { type Pulse, takePulse } from './pulse.ts';
 import { seatSchema } from './seat.ts';
 import { isOvertaken } from './standing.ts';
+import { caveatOf } from './suitability.ts';
 import { readValue, writeValue } from './value.ts';
 import { readHosts, readResource } from './view.ts';
 import { CONTENDED, newestWitness, Watch } from './watch.ts';
@@ -21,13 +23,14 @@ export const placeSchema = z.object({
   block: blockSchema,
   /** Of the one volume, if there is only one. */
   fileIds: z.string().optional(),
+  caveat: noticeSchema.optional(),
 });
 type Place = z.infer<typeof placeSchema>;
 
 const TAKEN = { reason: 'LockTaken', message: 'Someone else has taken the lock.' };
 const BROKEN = { reason: 'LockBroken', message: 'Someone ran "disklock break".' };
-const FORCED = { reason: 'LeaseRequested', message: 'Another host has demanded the lease.' };
-const ASKED = { reason: 'LeaseRequested', message: 'Another host has asked for the lease.' };
+const FORCED = { reason: 'LeaseDemanded', message: 'Another host has demanded the lease.' };
+const ASKED = { reason: 'LeaseAskedFor', message: 'Another host has asked for the lease.' };
 const EXPIRED = {
   reason: 'LeaseExpired',
   message: 'The lease went unrenewed for so long that a sanlock host may be taking it.',
@@ -39,6 +42,7 @@ const lost = (why: Notice): Renewal => ({ kind: 'lost', why });
 export class LeaseHold implements Hold {
   provenAtMs: number;
   askedToLeave: Notice | undefined;
+  readonly caveat: Notice | undefined;
   /** No kernel lock is taken, so no descriptor has to be kept alive. */
   readonly files: readonly DiskFile[] = [];
   readonly #party: Party;
@@ -48,11 +52,17 @@ export class LeaseHold implements Hold {
   #witnessedCovered: boolean | undefined;
 
   static of(party: Party, provenAtMs: number): LeaseHold {
-    const [only, another] = party.disks.replicas;
-    return new LeaseHold(party, provenAtMs, another ? undefined : only?.fileIds);
+    const { replicas } = party.disks;
+    const fileIds = replicas.length > 1 ? undefined : replicas[0]?.fileIds;
+    return new LeaseHold(party, provenAtMs, { fileIds, caveat: caveatOf(replicas) });
   }
 
-  constructor(party: Party, provenAtMs: number, fileIds: string | undefined) {
+  constructor(
+    party: Party,
+    provenAtMs: number,
+    { fileIds, caveat }: Pick<Place, 'fileIds' | 'caveat'>,
+  ) {
+    this.caveat = caveat;
     this.#party = party;
     this.provenAtMs = provenAtMs;
     this.#fileIds = fileIds;
@@ -74,21 +84,13 @@ export class LeaseHold implements Hold {
     return this.#party.claim.since;
   }
 
-  get caveat(): Notice | undefined {
-    const volumes = this.#party.disks.replicas.flatMap(({ volume }) => volume ?? []);
-    const local = volumes.find(({ storage }) => storage.locks === 'one-node')?.storage.type;
-    if (!local) return undefined;
-    const message = `${local} is a local file system, so the lock protects within one node.`;
-    return { reason: 'LocalFilesystem', message };
-  }
-
   get volumes(): (Volume | undefined)[] {
     return this.#party.disks.replicas.map((it) => it.ownVolume);
   }
 
   get saved(): Place {
     const { seat, claim, block } = this.#party;
-    return { seat: seat.terms, claim, block, fileIds: this.#fileIds };
+    return { seat: seat.terms, claim, block, fileIds: this.#fileIds, caveat: this.caveat };
   }
 
   async renew(covered: boolean): Promise<Renewal> {
@@ -113,6 +115,21 @@ export class LeaseHold implements Hold {
 
   close(): Promise<void> {
     return this.#party.disks.close();
+  }
+
+  /**
+   * Ends an exclusive grant by deleting the lease, which `remove` does. The witness stays, so the
+   * next grant's token is greater and comes without a wait.
+   */
+  async retire(remove: () => Promise<void>): Promise<void> {
+    const { disks, seat } = this.#party;
+    await remove();
+    // A sanlock host that has the file open already must not find it free once we have left.
+    await disks.write((it) =>
+      it.use(({ resource }) => resource.write(LEADER_SECTOR, encodeClearedLeader())),
+    );
+    await this.#releaseWitness();
+    await seat.leave();
   }
 
   /** sanlock's lease value block. */

@@ -27,8 +27,13 @@ function linkOver(caller: Caller<WatchdogRequest>, pid: number): WatchdogLink {
     copy({ resource, opened }, descriptors) {
       if (!opened) throw new Error('The grant took no lock.');
       const { label, file } = splitLocation(resource.location);
-      const { volume, files } = copyFiles(pid, descriptors, { ...opened, label });
-      return { target: { volume, file }, files };
+      const lockspaceLabels = resource.lockspace?.volumes.map((it) => splitLocation(it).label);
+      const { volume, ...kept } = copyFiles(pid, descriptors, {
+        ...opened,
+        label,
+        lockspaceLabels,
+      });
+      return { target: { volume, file }, ...kept };
     },
   };
 }

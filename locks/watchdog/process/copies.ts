@@ -3,17 +3,26 @@ import { copyFiles } from '../../linux/copy-files.ts';
 import type { Log } from '../../runtime.ts';
 import { messageOf } from '../../system-error.ts';
 import type { WatchdogPorts } from '../ports.ts';
+import { describeVolumes } from '../protocol.ts';
 
 export function descriptorCopier(log: Log): WatchdogPorts['copy'] {
   return (pid, descriptors, storage) => {
     try {
       const label = { root: '', within: '' };
-      const { volume, files } = copyFiles(pid, descriptors, { storage, label, fileIds: [] });
+      const { volume, files, volumes } = copyFiles(pid, descriptors, {
+        storage,
+        label,
+        fileIds: [],
+      });
       return {
-        descriptors: { volume: volume.descriptor, files: files.map((it) => it.descriptor) },
+        descriptors: {
+          volume: volume.descriptor,
+          files: files.map((it) => it.descriptor),
+          lockspace: describeVolumes(volumes),
+        },
         flush: () => volume.flush(),
         unlock: async () => void (await Promise.all(files.map((it) => it.unlock(LOCK_BYTE)))),
-        close: () => [volume, ...files].forEach((it) => void it.close()),
+        close: () => [volume, ...files, ...volumes].forEach((it) => void it?.close()),
       };
     } catch (error) {
       log('cannot copy descriptors, so a keeper crash will fence', { error: messageOf(error) });
