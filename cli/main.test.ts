@@ -184,7 +184,7 @@ describe.concurrent('run', () => {
     start(['run', `${name}.d`, '--', `./${name}`]);
     const shown = async (...flags: string[]) =>
       (await disklock('show', ...flags, `${name}.d`)).stdout;
-    await context.expect.poll(shown).toContain('  a\\u{1b}[2J\\u{a}b\\u{9b} (pid');
+    await context.expect.poll(() => shown()).toContain('  a\\u{1b}[2J\\u{a}b\\u{9b} (pid');
     context.expect((await shown()) + (await shown('--json'))).not.toMatch(/[^\n\P{Cc}]/u);
   });
 });
