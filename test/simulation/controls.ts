@@ -6,6 +6,7 @@ import type { KeeperPorts } from '../../locks/keeper/ports.ts';
 import { FAILOVER_AFTER_MIN_MS } from '../../locks/timing.ts';
 import type { Rule } from './referee.ts';
 import type { Options } from './run.ts';
+import { THEMES, type Theme } from './themes.ts';
 
 /** A protection taken away, and the rule that the simulator must then find broken. */
 export type Control = Options & Readonly<{ breaks: Rule }>;
@@ -55,14 +56,27 @@ const noWitness = withVolume((volume) => ({
   open: async (name, access) => (name.endsWith('.last') ? undefined : volume.open(name, access)),
 }));
 
+const PARTITIONS: Theme = {
+  ...THEMES['cut-off'],
+  faults: ['partition of a host'],
+  mishaps: [],
+  forgetsLocks: true,
+};
+
 export const CONTROLS: Readonly<Record<string, Control>> = {
   'no-lock': { breaks: 'never two writers', driver: 'nop' },
-  'no-fence': { breaks: 'never two writers', wiring: { keeper: toothless, watchdog: toothless } },
+  'no-fence': {
+    theme: PARTITIONS,
+    breaks: 'never two writers',
+    wiring: { keeper: toothless, watchdog: toothless },
+  },
   'no-flush': {
+    theme: THEMES.gentle,
     breaks: 'never two writers',
     wiring: { keeper: withVolume(() => ({ flush: async () => {} })) },
   },
   'no-cut-off': {
+    theme: PARTITIONS,
     breaks: 'never two writers',
     wiring: {
       watchdog: (ports) => ({
@@ -78,6 +92,7 @@ export const CONTROLS: Readonly<Record<string, Control>> = {
     },
   },
   'no-reset': {
+    theme: { ...PARTITIONS, types: ['smb'], resetNode: true },
     breaks: 'never two writers',
     wiring: {
       watchdog: (ports) => ({
@@ -88,6 +103,7 @@ export const CONTROLS: Readonly<Record<string, Control>> = {
   },
   /** The record tells successors to wait for less time than the holder takes to stop. */
   'early-takeover': {
+    theme: { ...PARTITIONS, timesMs: [8_000] },
     breaks: 'never two writers',
     wiring: {
       keeper: withDriver((driver) => ({
@@ -96,12 +112,18 @@ export const CONTROLS: Readonly<Record<string, Control>> = {
       })),
     },
   },
-  'no-witness': { breaks: 'tokens only grow', wiring: { keeper: noWitness } },
+  'no-witness': {
+    theme: { faults: ['files tampered with'], mishaps: [] },
+    breaks: 'tokens only grow',
+    wiring: { keeper: noWitness },
+  },
   'no-adoption': {
+    theme: THEMES.gentle,
     breaks: 'no needless kill',
     wiring: { watchdog: (ports) => ({ ...ports, copy: () => undefined }) },
   },
   'no-break': {
+    theme: { faults: ['power off'], policies: ['Manual'], timesMs: [3_000] },
     breaks: 'someone gets the lock',
     wiring: { keeper: withDriver(() => ({ revoke: async () => {} })) },
   },

@@ -39,6 +39,7 @@
 import { recordName } from '../../locks/drivers/header.ts';
 import type { Storage } from '../../locks/storage/classify.ts';
 import type { Limits } from './limits.ts';
+import type { Fault } from './themes.ts';
 import type { RunningHost } from './world/host.ts';
 import type { Call, Fate, Mount, Weather } from './world/mount.ts';
 import type { Pod } from './world/pod.ts';
@@ -53,16 +54,6 @@ const HARMLESS_OUTAGE_MAX = 0.33;
 
 /** Most runs answer all waiters' polls at the same instants: more races, in far fewer steps. */
 const POLL_BUNCH_MS = 500;
-
-const MISHAPS = [
-  'slow-out',
-  'slow-back',
-  'refused',
-  'done-unanswered',
-  'torn',
-  'late',
-  'fault',
-] as const;
 
 /** `disklock break`, sent through one pod for all the grants that its status shows. */
 export function breakAt(limits: Limits, host: RunningHost, pod: Pod): void {
@@ -81,10 +72,7 @@ export class Faults implements Weather {
   readonly #world: World;
   readonly #random: Random;
   readonly #limits: Limits;
-  readonly #kinds: [name: string, inject: (host: RunningHost) => void][];
-  readonly #mishaps: (typeof MISHAPS)[number][];
   readonly #mishapRate: number;
-  readonly #forgetsLocks: boolean;
   readonly #bunchesPolls: boolean;
   readonly #outageEndsAtMs = new Map<RunningHost, number>();
   readonly #backups = new Map<string, readonly Uint8Array[]>();
@@ -93,11 +81,7 @@ export class Faults implements Weather {
     this.#world = world;
     const random = (this.#random = world.timeline.random);
     this.#limits = limits;
-    const isRough = world.scenario.climate === 'rough';
-    this.#kinds = Object.entries(this.#catalogue()).filter(() => random.chance(0.35));
-    this.#mishaps = MISHAPS.filter(() => isRough && random.chance(0.4));
     this.#mishapRate = random.spread(0.01, 0.2);
-    this.#forgetsLocks = isRough && random.chance(0.35);
     this.#bunchesPolls = random.chance(0.9);
   }
 
@@ -108,14 +92,18 @@ export class Faults implements Weather {
     const next = (): void =>
       timeline.after(this.#random.between(0, 2 * gapMs), () => {
         if (this.#world.isCalm) return;
-        this.#strike(this.#random.pick(this.#world.hosts));
+        const { hosts } = this.#world;
+        const busy = hosts.filter(({ sidecar }) => sidecar.active.keys().some((pod) => pod.grant));
+        this.#strike(this.#random.pick([...hosts, ...busy, ...busy]));
         next();
       });
     next();
   }
 
   forgetsLocks({ pendingWrites }: Storage): boolean {
-    return this.#forgetsLocks && !this.#world.isCalm && pendingWrites !== 'end-with-lock';
+    return (
+      this.#world.scenario.forgetsLocks && !this.#world.isCalm && pendingWrites !== 'end-with-lock'
+    );
   }
 
   fateOf(call: Call<unknown>, caller: Process): Fate {
@@ -127,8 +115,8 @@ export class Faults implements Weather {
     const fair: Fate = { requestMs, replyMs: latencyMs, outcome: 'done' };
     // Writes are few, and the moments around them matter most.
     const rate = this.#mishapRate * (call.kind === 'write' ? 1 : 0.07);
-    if (isCalm || this.#mishaps.length === 0 || !random.chance(rate)) return fair;
-    const mishap = random.pick(this.#mishaps);
+    if (isCalm || scenario.mishaps.length === 0 || !random.chance(rate)) return fair;
+    const mishap = random.pick(scenario.mishaps);
     const ms = random.chance(0.5)
       ? random.between(0, 2 * scenario.longestMs)
       : random.spread(2, 1_000);
@@ -150,7 +138,7 @@ export class Faults implements Weather {
     }
   }
 
-  #catalogue(): Record<string, (host: RunningHost) => void> {
+  #catalogue(): Record<Fault, (host: RunningHost) => void> {
     const random = this.#random;
     const world = this.#world;
     const mountOf = (host: RunningHost): Mount => random.pick(host.mounts);
@@ -183,10 +171,11 @@ export class Faults implements Weather {
   }
 
   #strike(host: RunningHost): void {
-    if (!host.isOn || this.#kinds.length === 0) return;
-    const [name, inject] = this.#random.pick(this.#kinds);
+    const { faults } = this.#world.scenario;
+    if (!host.isOn || faults.length === 0) return;
+    const name = this.#random.pick(faults);
     this.#trace(`${host.boot.hostId}: ${name}`);
-    inject(host);
+    this.#catalogue()[name](host);
   }
 
   /** One harmless fault after another, each once a renewal has followed the last. */

@@ -6,6 +6,7 @@ import { type DriverName, driverNameSchema } from '../../locks/terms.ts';
 import { CONTROLS } from './controls.ts';
 import { LIMITS, type Limit } from './referee.ts';
 import { type Options, type Outcome, simulate } from './run.ts';
+import { THEMES } from './themes.ts';
 
 const SEED_MAX = 2 ** 31;
 const FAILURES_MAX = 20;
@@ -16,6 +17,7 @@ type Flags = Readonly<{
   from?: number;
   replay?: number;
   driver: DriverName;
+  theme?: keyof typeof THEMES;
   control?: string;
   strict?: Limit[];
 }>;
@@ -43,6 +45,7 @@ const flags = new Command('npm run simulate --')
   .addOption(
     new Option('--control <name>', 'take a protection away').choices(Object.keys(CONTROLS)),
   )
+  .addOption(new Option('--theme <name>', 'draw from fewer faults').choices(Object.keys(THEMES)))
   .addOption(new Option('--strict <limit...>', 'fail on a stated limit too').choices(LIMITS))
   .parse()
   .opts<Flags>();
@@ -50,16 +53,18 @@ const flags = new Command('npm run simulate --')
 const options: Options = {
   driver: flags.driver,
   ignoredLimits: flags.strict ?? [],
+  theme: flags.theme && THEMES[flags.theme],
   ...CONTROLS[flags.control ?? ''],
 };
 
 function reportFailure({ seed, violation }: Outcome): void {
   if (!violation) return;
   process.exitCode = 1;
-  const control = flags.control ? ` --control ${flags.control}` : '';
-  const strict = flags.strict ? ` --strict ${flags.strict.join(' ')}` : '';
+  const { driver, theme, control, strict } = flags;
+  const given = Object.entries({ replay: seed, driver, theme, control, strict: strict?.join(' ') });
+  const words = given.flatMap(([name, value]) => (value === undefined ? [] : `--${name} ${value}`));
   console.log(`Seed ${seed} breaks "${violation.rule}": ${violation.text}`);
-  console.log(`  npm run simulate -- --replay ${seed} --driver ${flags.driver}${control}${strict}`);
+  console.log(`  npm run simulate -- ${words.join(' ')}`);
 }
 
 async function search(): Promise<void> {

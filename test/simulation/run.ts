@@ -4,6 +4,7 @@ import { breakAt, Faults } from './faults.ts';
 import { Limits } from './limits.ts';
 import { type Limit, Referee, type Violation } from './referee.ts';
 import { planScenario, type Scenario } from './scenario.ts';
+import type { Theme } from './themes.ts';
 import type { Pod } from './world/pod.ts';
 import { Timeline } from './world/timeline.ts';
 import { type Wiring, World } from './world/world.ts';
@@ -14,6 +15,7 @@ const LOOK_MS = 250;
 
 export type Options = Readonly<{
   driver?: DriverName;
+  theme?: Theme;
   wiring?: Wiring;
   /** Limits that are to count as violations. */
   ignoredLimits?: readonly Limit[];
@@ -35,7 +37,7 @@ export type Outcome = Readonly<{
 export async function simulate(seed: number, options: Options = {}): Promise<Outcome> {
   const { driver = 'fcntl', wiring = {}, ignoredLimits = [], print } = options;
   const timeline = new Timeline(seed, print);
-  const scenario = planScenario(timeline.random);
+  const scenario = planScenario(timeline.random, options.theme);
   timeline.trace?.(JSON.stringify(scenario));
   const referee = new Referee(timeline, scenario, ignoredLimits);
   const world = new World({ timeline, scenario, referee, driver, wiring });

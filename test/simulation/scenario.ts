@@ -1,6 +1,15 @@
 import { classify, type Storage } from '../../locks/storage/classify.ts';
 import type { Mode, OnLoss, Takeover } from '../../locks/terms.ts';
 import type { Fencing } from '../../locks/watchdog/protocol.ts';
+import {
+  FAULTS,
+  type Fault,
+  MISHAPS,
+  type Mishap,
+  type StorageType,
+  THEMES,
+  type Theme,
+} from './themes.ts';
 import type { Random } from './world/random.ts';
 
 export type Wish = Readonly<{
@@ -16,7 +25,7 @@ export type Workload = Readonly<{ host: number; wishes: readonly Wish[] }>;
 
 export type LockPlan = Readonly<{
   name: string;
-  type: keyof typeof MOUNTS;
+  type: StorageType;
   /** The file that is guarded in place of the directory. */
   path: string | undefined;
   keepsAttributes: boolean;
@@ -26,6 +35,10 @@ export type LockPlan = Readonly<{
 export type Scenario = Readonly<{
   /** `gentle` has only the faults that must stop nothing. */
   climate: 'gentle' | 'rough';
+  faults: readonly Fault[];
+  mishaps: readonly Mishap[];
+  /** The server grants every kernel lock to everyone. */
+  forgetsLocks: boolean;
   hosts: readonly Fencing[];
   locks: readonly LockPlan[];
   workloads: readonly Workload[];
@@ -52,43 +65,46 @@ export function storageOf({ name, type }: LockPlan): Storage {
   });
 }
 
-export function planScenario(random: Random): Scenario {
+export function planScenario(random: Random, chosen?: Theme): Scenario {
+  const theme: Theme = chosen ?? (random.chance(0.3) ? {} : random.pick(Object.values(THEMES)));
   const some = <T>(counts: number[], make: (index: number) => T): T[] =>
     Array.from({ length: random.pick(counts) }, (_, index) => make(index));
+  // Each run draws from a few values only, so that rare mixtures get whole runs to themselves.
+  const {
+    climate = 'rough',
+    types = ['nfs4', 'nfs4', 'nfs3', 'gluster', 'gluster', 'smb'],
+    cutOffs = ['Alone', 'Alone', 'Always', 'Always', 'Never'],
+    timesMs = random.pick([[3_000], [3_000], [6_000], [3_000, 4_000], [3_000, 8_000]]),
+    modes = random.pick<Mode[]>([['exclusive'], ['exclusive', 'shared']]),
+    policies = random.pick<Takeover[]>([['Safe'], ['Always'], ['Safe', 'Always', 'Manual']]),
+    losses = random.pick<OnLoss[]>([['Kill'], ['Kill'], ['Kill', 'Pause']]),
+    faults = FAULTS.filter(() => random.chance(0.4)),
+    mishaps = MISHAPS.filter(() => random.chance(0.35)),
+    forgetsLocks = random.chance(0.35),
+  } = theme;
   const hosts = some([2, 2, 3], () => ({
-    cutOff: random.pick(['Alone', 'Alone', 'Always', 'Always', 'Never']),
-    resetNode: random.chance(0.2),
+    cutOff: random.pick(cutOffs),
+    resetNode: theme.resetNode ?? random.chance(0.2),
     watchdogDevice: '/dev/watchdog',
   }));
   const locks = some([1, 1, 2], (index) => ({
     name: index === 0 ? 'a' : 'b',
-    type: random.pick(['nfs4', 'nfs4', 'nfs4', 'nfs3', 'gluster', 'gluster', 'smb']),
+    type: random.pick(types),
     path: random.chance(0.2) ? 'disk.img' : undefined,
     keepsAttributes: random.chance(0.7),
   }));
-  // Each run draws from a few values only, so that rare mixtures get whole runs to themselves.
-  const times = random.pick([[3_000], [3_000], [6_000], [3_000, 4_000], [3_000, 8_000]]);
-  const modes = random.pick<Mode[]>([['exclusive'], ['exclusive', 'shared']]);
-  const policies = random.pick<Takeover[]>([
-    ['Safe'],
-    ['Safe'],
-    ['Always'],
-    ['Safe', 'Always', 'Manual'],
-  ]);
-  const losses = random.pick<OnLoss[]>([['Kill'], ['Kill'], ['Kill', 'Pause'], ['Pause']]);
   const workloads = some([2, 3, 3, 4], (index) => {
     const wanted = random.chance(0.5) ? locks : [random.pick(locks)];
     const wishes = wanted.map(({ name }) => ({
       lock: name,
       mode: random.pick(modes),
-      failoverAfterMs: random.pick(times),
+      failoverAfterMs: random.pick(timesMs),
       takeover: random.pick(policies),
       onLoss: random.pick(losses),
     }));
     return { host: index % hosts.length, wishes };
   });
-  const [shortestMs, longestMs] = [Math.min(...times), Math.max(...times)];
-  const climate = random.chance(0.2) ? 'gentle' : 'rough';
-  const faultsEndAtMs = random.between(2, 5) * longestMs;
-  return { climate, hosts, locks, workloads, shortestMs, longestMs, faultsEndAtMs };
+  const [shortestMs, longestMs] = [Math.min(...timesMs), Math.max(...timesMs)];
+  const times = { shortestMs, longestMs, faultsEndAtMs: random.between(3, 7) * longestMs };
+  return { climate, faults, mishaps, forgetsLocks, hosts, locks, workloads, ...times };
 }

@@ -1,0 +1,94 @@
+import type { Mode, OnLoss, Takeover } from '../../locks/terms.ts';
+import type { Fencing } from '../../locks/watchdog/protocol.ts';
+
+export const FAULTS = [
+  'partition of a mount',
+  'partition of a host',
+  'locks dropped',
+  'files tampered with',
+  'keeper out',
+  'watchdog out',
+  'both daemons out',
+  'power off',
+  'out of service',
+  'bystander',
+  'break',
+  'gates give up',
+] as const;
+export type Fault = (typeof FAULTS)[number];
+
+/** What can befall one call. `fault` has a fault strike its host while it is under way. */
+export const MISHAPS = [
+  'slow-out',
+  'slow-back',
+  'refused',
+  'done-unanswered',
+  'torn',
+  'late',
+  'fault',
+] as const;
+export type Mishap = (typeof MISHAPS)[number];
+
+export type StorageType = 'nfs4' | 'nfs3' | 'gluster' | 'smb';
+
+/** Narrows what a seed may draw. What it leaves out is drawn from everything. */
+export type Theme = Readonly<{
+  climate?: 'gentle';
+  types?: readonly StorageType[];
+  cutOffs?: readonly Fencing['cutOff'][];
+  resetNode?: boolean;
+  timesMs?: readonly number[];
+  modes?: readonly Mode[];
+  policies?: readonly Takeover[];
+  losses?: readonly OnLoss[];
+  faults?: readonly Fault[];
+  mishaps?: readonly Mishap[];
+  forgetsLocks?: boolean;
+}>;
+
+const CUT_OFF = {
+  types: ['nfs4'],
+  cutOffs: ['Always'],
+  resetNode: false,
+  policies: ['Safe'],
+  losses: ['Kill'],
+} as const;
+
+/** Faults that matter only together would seldom meet by chance, so most seeds take one of these. */
+export const THEMES = {
+  anything: {},
+  gentle: { climate: 'gentle', faults: [], mishaps: [], forgetsLocks: false },
+  'cut-off': { ...CUT_OFF, faults: ['partition of a host', 'keeper out', 'watchdog out'] },
+  bystanders: {
+    ...CUT_OFF,
+    cutOffs: ['Alone'],
+    faults: ['partition of a host', 'bystander', 'keeper out'],
+    mishaps: ['late', 'slow-out', 'done-unanswered', 'fault'],
+    forgetsLocks: true,
+  },
+  reset: {
+    types: ['smb'],
+    resetNode: true,
+    faults: ['partition of a host', 'keeper out', 'watchdog out'],
+  },
+  pause: { losses: ['Pause'], faults: ['partition of a mount', 'keeper out', 'locks dropped'] },
+  races: {
+    types: ['nfs4'],
+    timesMs: [3_000],
+    modes: ['exclusive', 'shared', 'shared'],
+    faults: ['gates give up'],
+    mishaps: ['slow-out', 'slow-back', 'late', 'torn'],
+    forgetsLocks: true,
+  },
+  'lost-records': { faults: ['files tampered with', 'partition of a host', 'keeper out'] },
+  daemons: {
+    faults: [
+      'keeper out',
+      'watchdog out',
+      'both daemons out',
+      'gates give up',
+      'partition of a mount',
+    ],
+    mishaps: ['fault', 'slow-back'],
+  },
+} as const satisfies Record<string, Theme>;
