@@ -1,4 +1,12 @@
-import { appendFileSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  access,
+  appendFileSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { createServer, type Socket } from 'node:net';
 import { Lane } from './linux/lane.ts';
 import { allowDescriptorCopies } from './linux/processes.ts';
@@ -56,6 +64,8 @@ export class DaemonProcess {
     // A service manager stops all of a unit at once. We must outlast those whom we guard.
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {});
     allowDescriptorCopies();
+    // The first call on the pool starts all its threads. That must not come out of a lock's time.
+    access('/', () => {});
     writeFileSync(this.directory.file(`${name}.pid`), `${process.pid}\n`);
     this.log('started', { pid: process.pid, version });
   }

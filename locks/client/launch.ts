@@ -13,7 +13,7 @@ const CONNECT_INTERVAL_MS = 10;
 const STARTS_MAX = 5;
 
 /** Each call on a hung mount keeps a thread. This is enough for every volume of a full node. */
-const THREADS = '256';
+const THREADS = process.env.DISKLOCK_THREADS ?? '256';
 
 export type Launch = Readonly<{
   directory: RunDirectory;

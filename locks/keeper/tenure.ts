@@ -234,6 +234,10 @@ export class Tenure {
     await Promise.race([released, this.#ports.runtime.sleep(patienceMs, done.signal)]);
     done.abort('done');
     const closed = released.then(() => lock.close());
+    // A watchdog that died has left the reset device counting, and only one that is armed stops it.
+    while (this.#owner.fencing.resetNode && !this.line.isArmed) {
+      await this.#ports.runtime.sleep(SWEEP_MS);
+    }
     this.line.disarm(lock);
     await closed;
   }
