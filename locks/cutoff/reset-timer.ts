@@ -19,7 +19,8 @@ const STEP_MS = 10_000;
  * Resets the node at a deadline, by two means: our own timer, which is exact, and the watchdog
  * device, which counts whole seconds but needs no living process.
  *
- * Invariant: the device is never asked to count past the deadline, save in its last second.
+ * Invariant: the device is never asked to count past the deadline, unless it is first opened with
+ * under a second to go.
  */
 export class ResetTimer implements NodeReset {
   readonly #hardware: ResetHardware;
@@ -72,11 +73,11 @@ export class ResetTimer implements NodeReset {
     this.#running.abort();
     this.#running = new AbortController();
     const { signal } = this.#running;
-    for (let isFirst = true; !signal.aborted; isFirst = false) {
+    while (!signal.aborted) {
       const leftMs = deadlineMs - this.#clock.nowMs();
       if (leftMs <= 0) return this.resetNow();
       const seconds = Math.min(Math.floor(leftMs / 1000), LONGEST_COUNT_S);
-      if (seconds > 0 || isFirst) this.#feed(Math.max(seconds, 1));
+      if (seconds > 0 || this.#device === undefined) this.#feed(Math.max(seconds, 1));
       await this.#clock.sleep(nextFeedInMs(leftMs), signal);
     }
   }

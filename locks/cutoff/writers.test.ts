@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { gateMountPath } from '../../crds/names.ts';
 import { parseMountTable } from '../storage/mount-table.ts';
 import { devicesMappedForWriting, viewOf } from './writers.ts';
 
@@ -12,6 +13,7 @@ test.each([
   { who: 'a pod with it at the same path', mount: line(90, '/srv/nfs', 'rw'), want: [1, 1] },
   { who: 'a pod with propagation', mount: line(90, '/data', 'rw master:7'), want: [1, 1] },
   { who: 'a pod that only reads', mount: line(90, '/data', 'ro'), want: [0, 0] },
+  { who: 'a waiting pod', mount: line(90, gateMountPath('data'), 'rw'), want: [1, 0] },
   { who: 'a CSI driver', mount: line(90, '/srv/nfs', 'rw shared:7'), want: [1, 0] },
   { who: 'a node monitor', mount: line(90, '/host/srv/nfs', 'rw master:7'), want: [1, 0] },
 ])('what the mounts of $who say', ({ mount, want }) => {

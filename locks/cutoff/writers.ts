@@ -15,6 +15,8 @@ type View = Readonly<{ writable: readonly Mount[]; volumes: readonly Mount[] }>;
 const REUSE_MS = 1_000;
 const MAPS_PATIENCE_MS = 500;
 const ACCESS_MODE = 0o3;
+/** Where a waiting pod's gate has its volumes. It never writes there. */
+const GATE_MOUNTS = '/disklock/volumes/';
 
 /** A process can end at any point of the search, and a few hide even from root. */
 function unlessGone<T>(read: () => T): T | undefined {
@@ -43,7 +45,7 @@ export function viewOf(mountinfo: string, nodeMounts: readonly Mount[]): View {
         id === mount.id ||
         (follows && device === mount.device && mount.mountPoint.endsWith(mountPoint)),
     );
-    if (!isNodes) volumes.push(mount);
+    if (!isNodes && !mount.mountPoint.startsWith(GATE_MOUNTS)) volumes.push(mount);
   }
   return { writable, volumes };
 }

@@ -23,8 +23,10 @@ export type Role = Readonly<{
   environment?: string;
 }>;
 
-const disklock = (environment = ''): string =>
+/** Each thread is slow to start in a guest, so those get a small pool. */
+const disklock = (host: Machine, environment = ''): string =>
   `env DISKLOCK_RUN_DIR=${RUN_DIRECTORY} NODE_COMPILE_CACHE=/run/compiled ${environment} ` +
+  `${host.kind === 'guest' ? 'DISKLOCK_THREADS=24' : ''} ` +
   `${process.execPath} ${inject('programs')}/dist/disklock.mjs`;
 
 /** One test's use of a lab: a fresh directory on the volume, and the writers that compete for it. */
@@ -65,7 +67,7 @@ export class Scene {
 
   /** Runs a host command, such as `break --yes`, on the scene's directory. */
   cli(host: Machine, command: string): Promise<string> {
-    return host.run(`${disklock()} ${command} ${this.directory}`);
+    return host.run(`${disklock(host)} ${command} ${this.directory}`);
   }
 
   async signal(host: Machine, signal: string, ...daemons: string[]): Promise<void> {
@@ -96,10 +98,10 @@ export class Scene {
 
   /** Resolves after the holder has written its record this many more times. */
   async renewals(count: number): Promise<void> {
-    const seen = new Set<string>();
-    await until(`${count} renewals have reached the server`, async () => {
-      return seen.add(await this.onServer('cksum .disklock')).size > count;
-    });
+    await this.onServer(`for _ in $(seq ${count}); do
+      before=$(cksum .disklock)
+      while sleep 0.5; [ "$(cksum .disklock)" = "$before" ]; do :; done
+    done`);
   }
 
   /** Has the host deliver whatever it may still have for the server. */
@@ -124,7 +126,7 @@ export class Scene {
     const { lock = 'disklock', directory = this.directory, megabytes = 0, flags = '' } = role;
     const { failoverAfterMs = FAILOVER_AFTER_MS } = role;
     const wrapper = {
-      disklock: `${disklock(role.environment)} run --driver ${this.driver} \\
+      disklock: `${disklock(host, role.environment)} run --driver ${this.driver} \\
         --failover-after ${failoverAfterMs}ms ${flags} ${directory} --`,
       flock: `until flock -n -E 75 ${directory}/lock true; do echo flock is taken; sleep 0.5; done
         flock ${directory}/lock`,
@@ -157,7 +159,7 @@ async function describeFailure(scene: Scene): Promise<string> {
 /** Keeps a host's keeper and watchdog running between tests, as they are slow to start in a guest. */
 async function anchor(host: Machine): Promise<Job> {
   const job = host.start(`mkdir -p /mnt/anchor
-    ${disklock()} run --failover-after 10m /mnt/anchor -- sh -c 'echo anchored; sleep infinity'`);
+    ${disklock(host)} run --failover-after 10m /mnt/anchor -- sh -c 'echo anchored; sleep infinity'`);
   const isAnchored = (): boolean => job.output().includes('anchored');
   await until('disklock has started', () => isAnchored() || job.status() !== 'running');
   if (!isAnchored()) throw new Error(`disklock does not run on ${host.name}:\n${job.output()}`);

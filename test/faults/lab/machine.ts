@@ -8,6 +8,7 @@ import { type Job, quote, type Run, startJob, until } from './shell.ts';
 export interface Machine {
   readonly name: string;
   readonly address: string;
+  readonly kind: MachineSpec['kind'];
   readonly run: Run;
   start(script: string): Job;
   /** What it has printed on its console since it was last powered on. */
@@ -74,10 +75,11 @@ function hardware({ name, address, kind, disk }: MachineSpec, init: string): [st
       `nsenter --net=/run/netns/${name} unshare --mount --pid --uts --ipc --fork --mount-proc ${init}`,
     ];
   }
+  // Without `gro`, a guest drops the large frames that its peers send.
   return [
     `ip tuntap add to-${name} mode tap`,
     `env TMPDIR=/run linux.uml mem=1G uml_dir=/run rootfstype=hostfs rootflags=/ ro init=${init} \\
-      con=null con0=null,fd:1 vec0:transport=tap,ifname=to-${name},mac=${mac} \\
+      con=null con0=null,fd:1 vec0:transport=tap,ifname=to-${name},mac=${mac},gro=1 \\
       ${disk === undefined ? '' : `ubdb=${disk}`}`,
   ];
 }
@@ -108,6 +110,7 @@ export async function startMachine(sandbox: Sandbox, spec: MachineSpec): Promise
   const machine: Machine = {
     name,
     address,
+    kind: spec.kind,
     start,
     run,
     console: () => readFileSync(file('console'), 'utf8'),

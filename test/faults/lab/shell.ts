@@ -22,7 +22,7 @@ const EXIT_MARK = '::exit ';
 
 /** What a machine runs for each connection. The mark is needed as daemons may keep the socket. */
 export const SHELL_SERVICE = `read -r script
-sh -ec "$(echo "$script" | base64 -d)" </dev/null
+(set -e; eval "$(printf %b "$script")") </dev/null
 echo "${EXIT_MARK}$?"
 `;
 
@@ -41,7 +41,7 @@ export function startJob(socketPath: string, script: string): Job {
   };
 
   const socket = connect(socketPath).on('close', () => end('disconnected'));
-  socket.write(`${Buffer.from(script).toString('base64')}\n`);
+  socket.write(`${script.replaceAll('\\', '\\\\').replaceAll('\n', '\\n')}\n`);
   createInterface({ input: socket })
     .on('error', () => end('disconnected'))
     .on('line', (line) => {

@@ -17,7 +17,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-enum { BLOCK = 4096, MEGABYTE = 1 << 20, PACE_US = 200000 };
+enum { BLOCK = 4096, MEGABYTE = 1 << 20, PACE_US = 250000 };
 
 static char stamp[MEGABYTE] __attribute__((aligned(BLOCK)));
 static const char *name;
