@@ -6,6 +6,7 @@ import manifest from '../package.json' with { type: 'json' };
 import { addBreakCommand } from './break.ts';
 import { EXIT, say } from './exit.ts';
 import { addHostCommands } from './host/commands.ts';
+import { addLeaseCommands } from './leases/commands.ts';
 
 function exitStatusOf(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
@@ -27,6 +28,7 @@ const program = new Command('disklock')
   .exitOverride();
 addHostCommands(program, words.slice(split + 1));
 addBreakCommand(program);
+addLeaseCommands(program);
 
 try {
   await program.parseAsync(words.slice(0, split), { from: 'user' });

@@ -14,7 +14,7 @@ import { checkSuitable } from './suitability.ts';
 export type Use = Readonly<{
   intent: Intent;
   /** Given when a lock is to be taken, and then the storage must suit. */
-  trusted?: readonly string[];
+  trusted?: readonly string[] | undefined;
   /** Those that are open already. */
   volumes?: readonly (Volume | undefined)[] | undefined;
 }>;

@@ -4,6 +4,7 @@ import type { HostIds } from '../lockspace.ts';
 import { Silence } from '../takeover.ts';
 import type { DeltaLease } from './format/delta.ts';
 import type { Resource } from './format/resource.ts';
+import { markOf } from './hosts.ts';
 import type { Quorum } from './quorum.ts';
 import { chooseHostId, hostNameFor, ioTimeoutFor, Seat } from './seat.ts';
 import { deadAfterMs, type Standing } from './standing.ts';
@@ -16,9 +17,6 @@ export type Guest = Readonly<{
   watchdogFireMs: number;
   hostIds: HostIds | undefined;
 }>;
-
-const markOf = ({ hostId, generation, timestamp, note }: DeltaLease): string =>
-  `${hostId} ${generation} ${timestamp} ${note?.sequence}`;
 
 /** Finds a free host id. One that was never left is free only after its holder's own time. */
 export class Usher {

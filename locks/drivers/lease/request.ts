@@ -1,0 +1,32 @@
+import { REQUEST_SECTOR } from './format/geometry.ts';
+import { encodeRequest, type LeaseRequest } from './format/resource.ts';
+import type { Quorum } from './quorum.ts';
+import { standingOf } from './standing.ts';
+import { readResource } from './view.ts';
+import { stillThere } from './watch.ts';
+
+export async function writeRequest(disks: Quorum, request: LeaseRequest): Promise<void> {
+  const record = encodeRequest(request);
+  await disks.write((it) => it.use(({ resource }) => resource.write(REQUEST_SECTOR, record)));
+}
+
+export type Owners = Readonly<{
+  /** Equal for as long as that grant lasts. */
+  grants: ReadonlyMap<string, number>;
+  /** A request must name this version to be above theirs and above any earlier request. */
+  version: number;
+}>;
+
+/** The host id of each grant, ours and sanlock's. */
+export async function readOwners(disks: Quorum): Promise<Owners> {
+  const resource = await readResource(disks);
+  const { open, peers, nextVersion } = standingOf(resource, undefined);
+  const grants = new Map<string, number>();
+  for (const { hostId, claim } of resource.sectors) {
+    if (claim?.state === 'held' && open.includes(claim)) grants.set(claim.grantId, hostId);
+  }
+  for (const { peer } of await stillThere(disks, peers)) {
+    grants.set(`${peer.hostId} ${peer.generation} ${peer.version}`, peer.hostId);
+  }
+  return { grants, version: Math.max(nextVersion, resource.request.version) };
+}
