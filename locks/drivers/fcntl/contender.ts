@@ -139,9 +139,15 @@ export class FcntlContender implements Contender {
     return { kind: 'granted', hold };
   }
 
-  /** At random, so that a late write of an earlier user is unlikely to hit it. */
-  #chooseSlot({ standing: { vacant } }: View): number {
-    const index = vacant[Math.floor(this.#runtime.random() * vacant.length)];
+  /**
+   * From the half that has rested longest, so that a late write of a recent holder cannot hit it.
+   * At random, so that a late claim, which nobody has seen yet, is unlikely to.
+   */
+  #chooseSlot({ record, standing: { vacant } }: View): number {
+    const tokenAt = (index: number): number => record.slots[index]?.token ?? 0;
+    const median = vacant.map(tokenAt).toSorted((one, other) => one - other)[vacant.length >> 1];
+    const rested = vacant.filter((index) => tokenAt(index) <= (median ?? 0));
+    const index = rested[Math.floor(this.#runtime.random() * rested.length)];
     if (index === undefined) throw new RangeError('No slot is vacant.');
     return index;
   }
@@ -182,7 +188,7 @@ export class FcntlContender implements Contender {
       holder: holderOf(slot),
       silentMs: silentMs(markOf(slot)),
       failoverAfterMs: slot.failoverAfterMs + (slot === ghost ? NAME_CACHE_MS : 0),
-      covered: slot.covered,
+      covered: isCovered(slot, witness),
       broken: slot.token <= record.brokenThrough,
       neverStarted: slot.state === 'claiming',
     }));
@@ -235,6 +241,12 @@ export class FcntlContender implements Contender {
 
 function busy(obstacle: Obstacle): Attempt {
   return { kind: 'busy', obstacle };
+}
+
+/** A late write can bring back a promise that the holder has withdrawn. Its witness still says so. */
+function isCovered(slot: Slot, witness: Slot | undefined): boolean {
+  const isOwn = slot.mode === 'exclusive' && witness?.grantId === slot.grantId;
+  return slot.covered && (!isOwn || witness.covered);
 }
 
 /** The witness speaks for all holders, so it has the longest wait among them. */
