@@ -45,7 +45,8 @@ export class Supervision {
     for (const signal of SIGNALS) process.on(signal, () => this.#signalled(signal));
     const { timeout } = this.#options;
     if (timeout !== undefined) setTimeout(() => this.#timedOut(), timeout).unref();
-    void this.#command.exited.then((status) => this.#exited(status));
+    // A turn later, so that a Ctrl-C which ended it is first seen as that.
+    void this.#command.exited.then((status) => setImmediate(() => this.#exited(status)));
     this.#keeper.acquire(this.#owner, resources).catch((error) => this.#lostKeeper(error));
     return this.#outcome.promise;
   }
@@ -130,7 +131,11 @@ export class Supervision {
 
   #exited(status: number): void {
     if (this.#isDecided) return;
-    if (!this.#hasStarted) return this.#decide(status);
+    if (!this.#hasStarted) {
+      const message = `The command was ended (status ${status}) before it had the lock. If nobody killed it, this host is too busy for its --failover-after.`;
+      this.#tell('not acquired', { reason: 'EndedBeforeGrant', message });
+      return this.#decide(EXIT.notAcquired);
+    }
     this.#keeper.release(this.#owner.id).catch(() => {});
     setTimeout(() => {
       if (this.#isFenced || this.#command.enclosure.state() !== 'occupied') return;
