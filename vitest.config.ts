@@ -8,7 +8,7 @@ export default defineConfig({
         test: {
           name: 'unit',
           include: ['**/*.test.ts'],
-          exclude: ['node_modules/**', 'test/e2e/**', 'test/faults/**'],
+          exclude: ['node_modules/**', 'test/e2e/**', 'test/faults/**', 'test/peers/**'],
           testTimeout: 120_000,
           hookTimeout: 60_000,
           expect: { requireAssertions: true, poll: { timeout: 45_000, interval: 25 } },
@@ -25,6 +25,19 @@ export default defineConfig({
           testTimeout: 180_000,
           hookTimeout: 180_000,
           expect: { requireAssertions: true, poll: { timeout: 60_000, interval: 200 } },
+        },
+      },
+      {
+        test: {
+          name: 'peers',
+          include: ['test/peers/**/*.test.ts'],
+          // sanlock's takeover is over a minute of waiting, which the other tests fill.
+          maxWorkers: 3,
+          maxConcurrency: 4,
+          sequence: { groupOrder: 2 },
+          testTimeout: 400_000,
+          hookTimeout: 120_000,
+          expect: { requireAssertions: true, poll: { timeout: 90_000, interval: 200 } },
         },
       },
       {

@@ -1,57 +1,14 @@
-import { execFileSync, spawn } from 'node:child_process';
 import * as fs from 'node:fs';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { beforeAll, describe, type TestContext, test } from 'vitest';
+import { describe, type TestContext, test } from 'vitest';
+import { cliHost, useBuiltCli } from '../test/support/cli-host.ts';
 import { findProblems, writerCommand } from '../test/support/overlap.ts';
-import { scratchDirectory } from '../test/support/scratch.ts';
-import { signalDaemons } from '../test/support/test-host.ts';
 
-// The bundle is what users run, and it starts several times faster than the source.
-const built = fs.mkdtempSync(join(tmpdir(), 'disklock-built-'));
-const CLI = [process.execPath, join(built, 'dist/disklock.mjs')];
-beforeAll(() => {
-  execFileSync(process.execPath, [join(import.meta.dirname, '../scripts/build.ts'), built]);
-  return () => fs.rmSync(built, { recursive: true });
-});
-
+const CLI = useBuiltCli();
 const isRoot = process.geteuid?.() === 0;
 
-/** One host, with a data directory to lock. `prefix` goes before the command. */
-function host(context: TestContext, prefix: string[] = []) {
-  const home = scratchDirectory(context);
-  const [data, runDirectory] = [join(home, 'data'), join(home, 'run')];
-  fs.mkdirSync(data);
-  const running = new Set<() => Promise<unknown>>();
-  context.onTestFinished(async () => {
-    await Promise.all([...running].map((stop) => stop()));
-    signalDaemons(runDirectory, 'SIGKILL', 'keeper', 'watchdog');
-  });
-  const start = (words: string[], env = {}) => {
-    const [program, ...rest] = [...prefix, ...CLI, ...words];
-    const child = spawn(program!, rest, {
-      cwd: home,
-      env: { ...process.env, DISKLOCK_RUN_DIR: runDirectory, ...env },
-    });
-    const output = { stdout: '', stderr: '' };
-    child.stdout.on('data', (chunk) => (output.stdout += chunk));
-    child.stderr.on('data', (chunk) => (output.stderr += chunk));
-    const done = new Promise<typeof output & { status: number | null }>((resolve) => {
-      child.once('close', (status) => resolve({ status, ...output }));
-    });
-    running.add(() => (child.stdin.end(), child.kill(), done));
-    return { child, output, done };
-  };
-  const disklock = (...words: string[]) => start(words).done;
-  /** Holds until its input ends. */
-  const hold = async (...words: string[]) => {
-    const holder = start(['run', ...words, '--', 'sh', '-c', 'echo held; exec cat']);
-    await context.expect.poll(() => holder.output.stdout).toBe('held\n');
-    return holder;
-  };
-  const show = async (path: string) => JSON.parse((await disklock('show', '--json', path)).stdout);
-  return { home, data, start, disklock, hold, show };
-}
+/** `prefix` goes before the command. */
+const host = (context: TestContext, prefix: string[] = []) => cliHost(context, [...prefix, ...CLI]);
 
 describe.concurrent('run', () => {
   test('hands the command its words, input, environment and token, and returns its status', async (context) => {

@@ -37,10 +37,12 @@ export class TestOwner {
   readonly spec: OwnerSpec;
   readonly enclosure: Enclosure;
   readonly history: OwnerStatus[] = [];
+  readonly exited: Promise<unknown>;
   readonly #child: ChildProcess;
 
   constructor(child: ChildProcess, spec: OwnerSpec) {
     this.#child = child;
+    this.exited = once(child, 'exit');
     this.spec = spec;
     this.enclosure = openEnclosure(spec.enclosure);
     child.stdin?.on('error', () => {});

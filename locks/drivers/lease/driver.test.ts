@@ -30,12 +30,16 @@ const test = base.extend<{ directory: string; host: Host }>({
   directory: ({ onTestFinished }, use) => use(scratchDirectory({ onTestFinished })),
   host: ({ directory, onTestFinished }, use) =>
     use(({ precautions, ...where } = {}, request) => {
-      const driver = inLockspace((it) => leaseDriver(it, { precautions }), { volumes: [directory], ...where });
+      const driver = inLockspace((it) => leaseDriver(it, { precautions }), {
+        volumes: [directory],
+        ...where,
+      });
       return DiskLocker.open({ onTestFinished }, driver, { directory }, request);
     }),
 });
 
-const acquire = async (locker: Promise<DiskLocker>) => (await (await locker).acquire()) as LeaseHold;
+const acquire = async (locker: Promise<DiskLocker>) =>
+  (await (await locker).acquire()) as LeaseHold;
 
 function overwrite(path: string, bytes: Uint8Array, at = 0) {
   const fd = fs.openSync(path, 'r+');
@@ -60,39 +64,48 @@ describe("sanlock's hazards", () => {
     expect(await (await host()).outcome()).toBe('HeldElsewhere');
   });
 
-  test.for([true, false])('a late leader write gives no second owner (precautions: %s)', async (precautions, { host, directory }) => {
-    const first = await acquire(host({ ...only(1), precautions }));
-    const lateWrite = leaderIn(directory);
-    await giveUp(first);
-    await giveUp(await acquire(host({ ...only(3), precautions })));
+  test.for([true, false])(
+    'a late leader write gives no second owner (precautions: %s)',
+    async (precautions, { host, directory }) => {
+      const first = await acquire(host({ ...only(1), precautions }));
+      const lateWrite = leaderIn(directory);
+      await giveUp(first);
+      await giveUp(await acquire(host({ ...only(3), precautions })));
 
-    const [reached, resume] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
-    const before: Where['before'] = ({ name, kind }) => {
-      if (name !== LEASE || kind !== 'write') return undefined;
-      reached.resolve();
-      return resume.promise;
-    };
-    const slow = (await host({ ...only(4), precautions, before })).outcome();
-    await reached.promise;
-    overwrite(join(directory, LEASE), lateWrite);
-    await acquire(host({ ...only(3), precautions }));
-    resume.resolve();
-    expect(await slow).toBe(precautions ? 'HeldElsewhere' : 'granted');
-  });
+      const [reached, resume] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+      const before: Where['before'] = ({ name, kind }) => {
+        if (name !== LEASE || kind !== 'write') return undefined;
+        reached.resolve();
+        return resume.promise;
+      };
+      const slow = (await host({ ...only(4), precautions, before })).outcome();
+      await reached.promise;
+      overwrite(join(directory, LEASE), lateWrite);
+      await acquire(host({ ...only(3), precautions }));
+      resume.resolve();
+      expect(await slow).toBe(precautions ? 'HeldElsewhere' : 'granted');
+    },
+  );
 
-  test.for([true, false])('a leader set far back wedges nothing (precautions: %s)', async (precautions, { host, directory }) => {
-    await giveUp(await acquire(host(only(1))));
-    const lateWrite = leaderIn(directory);
-    for (const hostId of [2, 3]) await giveUp(await acquire(host(only(hostId))));
-    overwrite(join(directory, LEASE), lateWrite);
-    const { driver, target, request } = await host({ ...only(4), precautions });
-    const contender = await driver.contend(target, request);
-    const attempt = await contender.tryAcquire();
-    expect(attempt).toMatchObject(precautions ? { hold: { token: 4 } } : { kind: 'busy' });
-    await (attempt.kind === 'granted' ? attempt.hold : contender).close();
-  });
+  test.for([true, false])(
+    'a leader set far back wedges nothing (precautions: %s)',
+    async (precautions, { host, directory }) => {
+      await giveUp(await acquire(host(only(1))));
+      const lateWrite = leaderIn(directory);
+      for (const hostId of [2, 3]) await giveUp(await acquire(host(only(hostId))));
+      overwrite(join(directory, LEASE), lateWrite);
+      const { driver, target, request } = await host({ ...only(4), precautions });
+      const contender = await driver.contend(target, request);
+      const attempt = await contender.tryAcquire();
+      expect(attempt).toMatchObject(precautions ? { hold: { token: 4 } } : { kind: 'busy' });
+      await (attempt.kind === 'granted' ? attempt.hold : contender).close();
+    },
+  );
 
-  test('a holder mends a leader that was set back, which sanlock would take for free', async ({ host, directory }) => {
+  test('a holder mends a leader that was set back, which sanlock would take for free', async ({
+    host,
+    directory,
+  }) => {
     await giveUp(await acquire(host()));
     const lateWrite = leaderIn(directory);
     const hold = await acquire(host());
@@ -105,19 +118,26 @@ describe("sanlock's hazards", () => {
 });
 
 describe('host ids', () => {
-  test('one that is in use is refused, naming its user, and nothing is written', async ({ host }) => {
+  test('one that is in use is refused, naming its user, and nothing is written', async ({
+    host,
+  }) => {
     const holder = await host(only(5));
     await holder.acquire();
     await giveUp(await acquire(host({ key: 'second' })));
     const writes: string[] = [];
-    const before: Where['before'] = ({ kind, name }) => void (kind === 'write' && writes.push(name));
+    const before: Where['before'] = ({ kind, name }) =>
+      void (kind === 'write' && writes.push(name));
     const twin = await host({ ...only(5), key: 'second', before });
-    const message = expect.stringMatching(`Host id 5 is in use by .*${holder.request.identity.node}`);
+    const message = expect.stringMatching(
+      `Host id 5 is in use by .*${holder.request.identity.node}`,
+    );
     expect(await twin.attempt()).toMatchObject({ obstacle: { reason: 'HostIdInUse', message } });
     expect(writes).toEqual([]);
   });
 
-  test("a dead holder's is reused only after its time, and its lease stays its own", async ({ host }) => {
+  test("a dead holder's is reused only after its time, and its lease stays its own", async ({
+    host,
+  }) => {
     const dead = await acquire(host(only(5)));
     await dead.renew(false);
     const next = await host({ ...only(5), key: 'second' });
@@ -185,7 +205,9 @@ describe('a grant', () => {
     const first = await acquire(host());
     await giveUp(first);
     await giveUp(await acquire(host({}, { atVersion: first.version })));
-    await expect(acquire(host({}, { atVersion: first.version }))).rejects.toMatchObject({ reason: 'LeaseVersionChanged' });
+    await expect(acquire(host({}, { atVersion: first.version }))).rejects.toMatchObject({
+      reason: 'LeaseVersionChanged',
+    });
   });
 
   test('passes its value on, if it is exclusive and the value fits', async ({ host }) => {
@@ -200,39 +222,53 @@ describe('a grant', () => {
 });
 
 describe('in one file or device', () => {
-  test.for(GEOMETRIES)('$sectorBytes/$areaBytes is adopted', async (geometry, { host, directory }) => {
-    fs.writeFileSync(join(directory, 'image'), image(geometry));
-    const volumes = [[directory, 'image']] as const;
-    const hold = await acquire(host({ volumes }));
-    expect(await (await host({ volumes })).outcome()).toBe('HeldElsewhere');
-    expect(await (await host({ volumes, key: 'other' })).outcome()).toBe('granted');
-    await expect(host({ volumes, key: 'third' }).then((it) => it.outcome())).rejects.toThrow('resource write');
-    const hasValue = await hold.readValue().then(Boolean, () => false);
-    expect(hasValue).toBe(geometry.maxHosts === 2000);
-    expect(fs.readdirSync(directory)).toEqual(['image']);
-  });
+  test.for(GEOMETRIES)(
+    '$sectorBytes/$areaBytes is adopted',
+    async (geometry, { host, directory }) => {
+      fs.writeFileSync(join(directory, 'image'), image(geometry));
+      const volumes = [[directory, 'image']] as const;
+      const hold = await acquire(host({ volumes }));
+      expect(await (await host({ volumes })).outcome()).toBe('HeldElsewhere');
+      expect(await (await host({ volumes, key: 'other' })).outcome()).toBe('granted');
+      await expect(host({ volumes, key: 'third' }).then((it) => it.outcome())).rejects.toThrow(
+        'resource write',
+      );
+      const hasValue = await hold.readValue().then(Boolean, () => false);
+      expect(hasValue).toBe(geometry.maxHosts === 2000);
+      expect(fs.readdirSync(directory)).toEqual(['image']);
+    },
+  );
 
-  test.for([SMALL_SECTORS, LARGE_SECTORS])('a block device of $sectorBytes-byte sectors excludes', async (geometry, context) => {
-    const { host, directory, skip, onTestFinished } = context;
-    fs.writeFileSync(join(directory, 'image'), image(geometry));
-    const options = ['--find', '--show', '--sector-size', `${geometry.sectorBytes}`];
-    const device = spawnSync('losetup', [...options, join(directory, 'image')], { encoding: 'utf8' }).stdout?.trim();
-    skip(!device, 'a loop device needs root and losetup');
-    onTestFinished(() => void spawnSync('losetup', ['--detach', device]));
-    const volumes = [[dirname(device), basename(device)]] as const;
-    const hold = await acquire(host({ volumes }));
-    expect([hold.caveat, await (await host({ volumes })).outcome()]).toEqual([undefined, 'HeldElsewhere']);
-    await giveUp(hold);
-    expect((await acquire(host({ volumes }))).token).toBe(2);
-  });
+  test.for([SMALL_SECTORS, LARGE_SECTORS])(
+    'a block device of $sectorBytes-byte sectors excludes',
+    async (geometry, { host, directory, skip, onTestFinished }) => {
+      fs.writeFileSync(join(directory, 'image'), image(geometry));
+      const options = ['--find', '--show', '--sector-size', `${geometry.sectorBytes}`];
+      const device = spawnSync('losetup', [...options, join(directory, 'image')], {
+        encoding: 'utf8',
+      }).stdout?.trim();
+      skip(!device, 'a loop device needs root and losetup');
+      onTestFinished(() => void spawnSync('losetup', ['--detach', device]));
+      const volumes = [[dirname(device), basename(device)]] as const;
+      const hold = await acquire(host({ volumes }));
+      expect([hold.caveat, await (await host({ volumes })).outcome()]).toEqual([
+        undefined,
+        'HeldElsewhere',
+      ]);
+      await giveUp(hold);
+      expect((await acquire(host({ volumes }))).token).toBe(2);
+    },
+  );
 });
 
 describe('what is not a sound lease', () => {
-  const patch = (at: number, hex: string, reseal = true) => (bytes: Buffer) => {
-    bytes.write(hex, at, 'hex');
-    if (reseal) bytes.writeUInt32LE(checksum(bytes.subarray(0, 168)), 168);
-    return bytes;
-  };
+  const patch =
+    (at: number, hex: string, reseal = true) =>
+    (bytes: Buffer) => {
+      bytes.write(hex, at, 'hex');
+      if (reseal) bytes.writeUInt32LE(checksum(bytes.subarray(0, 168)), 168);
+      return bytes;
+    };
   const DAMAGE = {
     'a wrong magic': [patch(0, '00'), 'RecordDamaged', /magic/],
     'a wrong checksum': [patch(40, '09', false), 'RecordDamaged', /checksum/],
@@ -243,32 +279,54 @@ describe('what is not a sound lease', () => {
     'an empty file': [() => Buffer.alloc(0), 'RecordDamaged', /cut short/],
     'other data': [(bytes: Buffer) => bytes.fill('data'), 'RecordDamaged', /magic/],
   } as const;
-  const cases = Object.keys(DAMAGE).flatMap((what) => [SPACE, LEASE].map((file) => ({ what, file })));
+  const cases = Object.keys(DAMAGE).flatMap((what) =>
+    [SPACE, LEASE].map((file) => ({ what, file })),
+  );
 
-  test.for(cases)('$what in $file is named, and nothing is written', async ({ what, file }, { host, directory }) => {
-    const [damage, reason, message] = DAMAGE[what as keyof typeof DAMAGE];
-    await (await (await host()).driver.contend((await host()).target, (await host()).request)).close();
-    fs.writeFileSync(join(directory, file), damage(fs.readFileSync(join(directory, file))));
-    const contents = () => fs.readdirSync(directory).map((it) => fs.readFileSync(join(directory, it), 'latin1')).join();
-    const before = contents();
-    const refusal = { reason, message: expect.stringMatching(message) };
-    await expect((await host()).outcome()).rejects.toMatchObject(refusal);
-    expect(contents() === before).toBe(true);
-  });
+  test.for(cases)(
+    '$what in $file is named, and nothing is written',
+    async ({ what, file }, { host, directory }) => {
+      const [damage, reason, message] = DAMAGE[what as keyof typeof DAMAGE];
+      await (
+        await (await host()).driver.contend((await host()).target, (await host()).request)
+      ).close();
+      fs.writeFileSync(join(directory, file), damage(fs.readFileSync(join(directory, file))));
+      const contents = () =>
+        fs
+          .readdirSync(directory)
+          .map((it) => fs.readFileSync(join(directory, it), 'latin1'))
+          .join();
+      const before = contents();
+      const refusal = { reason, message: expect.stringMatching(message) };
+      await expect((await host()).outcome()).rejects.toMatchObject(refusal);
+      expect(contents() === before).toBe(true);
+    },
+  );
 
-  test.for([false, true])('the other driver is refused (indirect: %s)', async (isIndirect, context) => {
-    for (const drivers of [[leaseDriver, fcntlDriver], [fcntlDriver, leaseDriver]]) {
-      const directory = scratchDirectory(context);
-      const [first, second] = drivers.map((it) =>
-        DiskLocker.open(context, isIndirect ? inLockspace(it, { volumes: [directory] }) : it, { directory }),
-      );
-      await acquire(first!);
-      await expect(acquire(second!)).rejects.toMatchObject({ reason: 'DriverMismatch' });
-    }
-  });
+  base.for([false, true])(
+    'the other driver is refused (indirect: %s)',
+    async (isIndirect, context) => {
+      for (const drivers of [
+        [leaseDriver, fcntlDriver],
+        [fcntlDriver, leaseDriver],
+      ]) {
+        const directory = scratchDirectory(context);
+        const [first, second] = drivers.map((it) =>
+          DiskLocker.open(context, isIndirect ? inLockspace(it, { volumes: [directory] }) : it, {
+            directory,
+          }),
+        );
+        await acquire(first!);
+        await expect(acquire(second!)).rejects.toMatchObject({ reason: 'DriverMismatch' });
+      }
+    },
+  );
 
-  test("deleting the record does not let the other driver's holder be passed", async (context) => {
-    for (const drivers of [[leaseDriver, fcntlDriver], [fcntlDriver, leaseDriver]]) {
+  base("deleting the record does not let the other driver's holder be passed", async (context) => {
+    for (const drivers of [
+      [leaseDriver, fcntlDriver],
+      [fcntlDriver, leaseDriver],
+    ]) {
       const directory = scratchDirectory(context);
       const [first, second] = drivers.map((it) => DiskLocker.open(context, it, { directory }));
       await acquire(first!);
