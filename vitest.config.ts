@@ -32,8 +32,8 @@ export default defineConfig({
           name: 'faults',
           include: ['test/faults/**/*.test.ts'],
           globalSetup: 'test/faults/programs.ts',
-          // Each file has a lab of its own, which spends most of its time waiting for timeouts.
-          maxWorkers: 4,
+          // Each file has a lab of its own. Two cores carry two of them, and no more.
+          maxWorkers: 2,
           sequence: { groupOrder: 1 },
           testTimeout: 400_000,
           hookTimeout: 300_000,

@@ -18,6 +18,8 @@ const LOG_MAX_BYTES = 1024 * 1024;
 const IDLE_CHECK_MS = 250;
 /** Commands that follow each other can use the same daemons. */
 const IDLE_LIMIT_MS = 2_000;
+/** On a busy host, the client that started us can be slow to connect. */
+const FIRST_CLIENT_MS = 30_000;
 
 function fileLog(path: string): Log {
   return (msg, fields) => {
@@ -75,16 +77,18 @@ export class DaemonProcess {
     const path = this.directory.socket(this.#name);
     let connections = 0;
     let idleMs = 0;
+    let limitMs = FIRST_CLIENT_MS;
     rmSync(path, { force: true });
     createServer((socket) => {
       connections++;
+      limitMs = IDLE_LIMIT_MS;
       idleMs = 0;
       socket.once('close', () => connections--);
       accept(socket);
     }).listen(path);
     setInterval(() => {
       idleMs = connections === 0 && isIdle() && Lane.allIdle ? idleMs + IDLE_CHECK_MS : 0;
-      if (idleMs < IDLE_LIMIT_MS) return;
+      if (idleMs < limitMs) return;
       this.log('ended, having nothing to guard');
       rmSync(path, { force: true });
       rmSync(this.directory.file(`${this.#name}.pid`), { force: true });
