@@ -73,6 +73,7 @@ test.concurrent.for(SETUPS)(
     await write(`/etc/libvirt/qemu-${setup.manager}.conf`, setup.conf(locks));
     await write('/etc/libvirt/libvirtd.conf', 'auth_unix_rw = "none"');
     if (setup.manager === 'sanlock') await startSanlock(host, 'hypervisor');
+    await host.run('mkdir /var/log/libvirt /var/lib/libvirt /var/cache/libvirt');
     await host.run('{ virtlockd -d; setsid -f libvirtd; } >/run/libvirt.log 2>&1');
     const virsh = (...words: string[]) => host.attempt('virsh -c qemu:///system "$@"', ...words);
     await until('libvirt answers', async () => (await virsh('list')).code === 0);

@@ -41,16 +41,15 @@ test('two sanlock daemons and two keepers race for 1,000 grants, and none overla
     await SanlockHost.start(context, image, 2),
   ];
   await peers[0]!.format();
-  await Promise.all(peers.map((peer) => peer.join(10)));
+  await Promise.all(peers.map((peer) => peer.join(3)));
 
   const lockspace = lockspaceSpecSchema.parse({
     volumes: [locationAt([directory, 'image'])],
     key: 'R1',
   });
-  const race = async (name: string) => {
-    const host = new TestHost(context);
+  // A sharer of ours waits to be seen by sanlock first, so it must not hold up the exclusive turns.
+  const race = async (host: TestHost, name: string, mode: 'exclusive' | 'shared') => {
     for (let turn = 1; !existsSync(`${log}.stop`); turn++) {
-      const mode = turn % 3 === 0 ? 'shared' : 'exclusive';
       const argv = [`${log}.sh`, log, `${name}-${turn}`, mode === 'shared' ? ' shared' : ''];
       const owner = await host.start(
         `${name}-${turn}`,
@@ -70,8 +69,11 @@ test('two sanlock daemons and two keepers race for 1,000 grants, and none overla
     ...peers.map((peer, index) =>
       peer.host.attempt(SANLOCK_RACER, image.resource, log, `s${index + 1}`),
     ),
-    race('d1'),
-    race('d2'),
+    ...['d1', 'd2'].flatMap((name) => {
+      const host = new TestHost(context);
+      const sharers = ['a', 'b'].map((it) => race(host, `${name}${it}`, 'shared'));
+      return [race(host, name, 'exclusive'), ...sharers];
+    }),
     until('enough grants', isEnough, 850_000).finally(() => writeFileSync(`${log}.stop`, '')),
   ]);
 

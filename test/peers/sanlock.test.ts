@@ -100,6 +100,16 @@ describe.concurrent('with both alive', () => {
     },
   );
 
+  // sanlock goes by its last reading of the lockspace, in which a new host id is still free.
+  test('a sharer that has only just joined is not swept aside', async (context) => {
+    const image = new Image(context);
+    const [peer, ours] = [await SanlockHost.start(context, image, 1), cliHost(context, CLI)];
+    await peer.format();
+    await peer.join(5);
+    await ours.hold('--shared', ...image.lock);
+    context.expect(await peer.acquire()).toEqual(SHARED_BY_ANOTHER);
+  });
+
   test('requests cross both ways', async (context) => {
     const { expect } = context;
     const image = new Image(context);

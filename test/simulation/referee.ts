@@ -1,4 +1,4 @@
-import { modesConflict } from '../../locks/terms.ts';
+import { type DriverName, modesConflict } from '../../locks/terms.ts';
 import type { Scenario } from './scenario.ts';
 import type { Pod, Stake } from './world/pod.ts';
 import type { Timeline } from './world/timeline.ts';
@@ -26,9 +26,9 @@ export type Violation = Readonly<{ rule: Rule; atMs: number; text: string }>;
 type Turn = { readonly pod: Pod; readonly stake: Stake; readonly token: number; successor?: Pod };
 
 /** Worked out from the settings, so that a holder that wrongly says so is not believed. */
-function isCovered({ onLoss, fencing, mount }: Stake): boolean {
+function isCovered({ onLoss, fencing, mount }: Stake, driver: DriverName): boolean {
   const { pendingWrites } = mount.storage;
-  if (pendingWrites === 'end-with-lock') return true;
+  if (pendingWrites === 'end-with-lock' && driver !== 'lease') return true;
   if (onLoss === 'Pause') return false;
   const mayCut = fencing.cutOff === 'Always' || (fencing.cutOff === 'Alone' && !mount.hadBystander);
   return fencing.resetNode || (pendingWrites === 'need-cut-off' && mayCut);
@@ -45,14 +45,22 @@ export class Referee {
   fences = 0;
   readonly #timeline: Timeline;
   readonly #scenario: Scenario;
+  readonly #driver: DriverName;
   readonly #ignored: readonly Limit[];
   readonly #turns: Turn[] = [];
 
   /** A limit in `ignored` excuses nothing. */
-  constructor(timeline: Timeline, scenario: Scenario, ignored: readonly Limit[]) {
+  constructor(
+    timeline: Timeline,
+    scenario: Scenario,
+    ignored: readonly Limit[],
+    driver: DriverName,
+  ) {
+    this.#driver = driver;
     this.#timeline = timeline;
     this.#scenario = scenario;
-    this.#ignored = ignored;
+    // A lease does not lean on the kernel's lock, so losing that excuses nothing.
+    this.#ignored = driver === 'lease' ? [...ignored, 'lock-lost-before-connection'] : ignored;
   }
 
   fail(rule: Rule, text: string, limits: Iterable<Limit | undefined> = []): void {
@@ -84,7 +92,8 @@ export class Referee {
     const mayForce = this.#scenario.workloads.some(({ wishes }) =>
       wishes.some(({ lock, takeover }) => lock === stake.lock && takeover === 'Always'),
     );
-    const isForced = (mayForce || pod.forcedLocks.has(stake.lock)) && !isCovered(stake);
+    const isForced =
+      (mayForce || pod.forcedLocks.has(stake.lock)) && !isCovered(stake, this.#driver);
     const limits = [this.voided.get(stake.lock), ...pod.limits];
     this.fail('never two writers', text, isForced ? ['takeover-forced', ...limits] : limits);
   }

@@ -39,7 +39,7 @@ export async function simulate(seed: number, options: Options = {}): Promise<Out
   const timeline = new Timeline(seed, print);
   const scenario = planScenario(timeline.random, options.theme);
   timeline.trace?.(JSON.stringify(scenario));
-  const referee = new Referee(timeline, scenario, ignoredLimits);
+  const referee = new Referee(timeline, scenario, ignoredLimits, driver);
   const world = new World({ timeline, scenario, referee, driver, wiring });
   const limits = new Limits(world);
   const faults = new Faults(world, limits);

@@ -1,22 +1,7 @@
-import { execFile, spawnSync } from 'node:child_process';
-import { copyFile, mkdtempDisposable } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { promisify } from 'node:util';
 import { beforeEach, expect, test } from 'vitest';
+import { missingTools as missing, verifyModel } from './spin.ts';
 
-const missing = ['spin', 'gcc'].filter((tool) => spawnSync(tool, ['-V']).error);
-
-/** Spin writes a verifier in C, which prints what it found. */
-async function verify(...defines: string[]) {
-  await using directory = await mkdtempDisposable(join(tmpdir(), 'disklock-spin-'));
-  const run = (command: string, args: string[]) =>
-    promisify(execFile)(command, args, { cwd: directory.path });
-  await copyFile(join(import.meta.dirname, 'takeover.pml'), join(directory.path, 'takeover.pml'));
-  await run('spin', [...defines.map((name) => `-D${name}`), '-a', 'takeover.pml']);
-  await run('gcc', ['-w', '-DSAFETY', '-o', 'pan', 'pan.c']);
-  return (await run('./pan', ['-w20'])).stdout;
-}
+const verify = (...defines: string[]) => verifyModel('takeover.pml', ...defines);
 
 beforeEach(({ skip }) => skip(missing.length > 0, `install ${missing.join(' and ')}`));
 

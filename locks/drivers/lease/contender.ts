@@ -1,15 +1,19 @@
 import { LockError } from '../../lock-error.ts';
 import type { Runtime } from '../../runtime.ts';
+import { afterMs } from '../../timing.ts';
 import type { Contender, LockRequest, Obstacle } from '../driver.ts';
 import type { HostIds } from '../lockspace.ts';
 import { Party, runBallot, writeWitness } from './ballot.ts';
 import { RECORD_BYTES } from './format/fields.ts';
 import { hostSectorIndex, LEADER_SECTOR } from './format/geometry.ts';
 import { type Claim, NO_PROPOSAL } from './format/host-sector.ts';
+import type { Resource } from './format/resource.ts';
 import { LeaseHold } from './hold.ts';
+import { Introduction } from './introduction.ts';
 import { Missing } from './layout.ts';
 import type { Answers, Quorum } from './quorum.ts';
 import type { Seat } from './seat.ts';
+import type { Standing } from './standing.ts';
 import { Usher } from './usher.ts';
 import { CONTENDED, type Rules, type Sight, Watch } from './watch.ts';
 
@@ -26,7 +30,17 @@ export type LeaseAttempt =
 
 const busy = (obstacle: Obstacle): LeaseAttempt => ({ kind: 'busy', obstacle });
 
-/** Waits by reading alone. It has a host id only during an attempt, and hands that to the grant. */
+/** A seat that has joined, and has not yet touched the lease. */
+type Joined = {
+  readonly seat: Seat;
+  readonly introduction: Introduction | undefined;
+  renewedAtMs: number;
+};
+
+/**
+ * Waits by reading alone. It takes a host id for an attempt, and hands that to the grant. Only a
+ * sharer among sanlock hosts keeps one while it waits.
+ */
 export class LeaseContender implements Contender {
   readonly #runtime: Runtime;
   readonly #disks: Quorum;
@@ -36,6 +50,7 @@ export class LeaseContender implements Contender {
   readonly #usher: Usher;
   #last: { sight: Sight; sign: string | undefined } | undefined;
   #rest: { untilMs: number; obstacle: Obstacle } | undefined;
+  #joined: Joined | undefined;
   #backoffMs = BACKOFF_MS.first;
   #granted = false;
 
@@ -54,7 +69,9 @@ export class LeaseContender implements Contender {
   }
 
   async probe(): Promise<Obstacle | undefined> {
-    const { obstacle } = await this.#sight();
+    await this.#keepSeat();
+    const joining = await this.#joined?.introduction?.obstacle();
+    const { obstacle = joining } = await this.#sight();
     const rest = this.#rest;
     return obstacle ?? (rest && this.#runtime.nowMs() < rest.untilMs ? rest.obstacle : undefined);
   }
@@ -63,20 +80,51 @@ export class LeaseContender implements Contender {
     const { resource, standing, obstacle } = this.#last?.sight ?? (await this.#sight());
     this.#last = undefined;
     if (obstacle) return busy(obstacle);
-    const seat = await this.#usher.find(resource, standing);
-    const attempt = 'reason' in seat ? busy(seat) : await this.#attempt(seat);
+    await this.#keepSeat();
+    const joined = this.#joined ?? (await this.#join(resource, standing));
+    const attempt = 'reason' in joined ? busy(joined) : await this.#attempt(joined);
     this.#granted = attempt.kind === 'granted';
     if (attempt.kind === 'busy') this.#backOff(attempt.obstacle);
     return attempt;
   }
 
   async close(): Promise<void> {
-    if (!this.#granted) await this.#disks.close();
+    if (this.#granted) return;
+    await this.#leave().catch(() => {});
+    await this.#disks.close();
+  }
+
+  async #join(resource: Resource, standing: Standing): Promise<Joined | Obstacle> {
+    const seat = await this.#usher.find(resource, standing);
+    if ('reason' in seat) return seat;
+    const isShared = this.#request.mode === 'shared';
+    const introduction = isShared ? new Introduction(this.#runtime, this.#disks) : undefined;
+    this.#joined = { seat, introduction, renewedAtMs: this.#runtime.nowMs() };
+    await seat.renew();
+    return this.#joined;
+  }
+
+  /** One that went unrenewed may look dead to sanlock, so it is given up. */
+  async #keepSeat(): Promise<void> {
+    const joined = this.#joined;
+    const nowMs = this.#runtime.nowMs();
+    const { failoverAfterMs } = this.#request;
+    if (!joined || nowMs < joined.renewedAtMs + afterMs('renew', failoverAfterMs)) return;
+    const isLate = nowMs > joined.renewedAtMs + afterMs('stop', failoverAfterMs);
+    if (isLate || !(await joined.seat.isKept())) return this.#leave();
+    await joined.seat.renew();
+    joined.renewedAtMs = nowMs;
+  }
+
+  async #leave(): Promise<void> {
+    const seat = this.#joined?.seat;
+    this.#joined = undefined;
+    if (await seat?.isUndisputed()) await seat?.leave();
   }
 
   /** Racers who keep starting together would keep each other's ballots from ending. */
   #backOff(obstacle: Obstacle): void {
-    if (obstacle.heldBy.length > 0) return;
+    if (obstacle.heldBy.length > 0 || this.#joined) return;
     const untilMs = this.#runtime.nowMs() + this.#backoffMs * this.#runtime.random();
     this.#rest = { untilMs, obstacle };
     this.#backoffMs = Math.min(2 * this.#backoffMs, BACKOFF_MS.max);
@@ -119,19 +167,21 @@ export class LeaseContender implements Contender {
    * ballots and bids. Lamport's splitter lets at most one through: write the delta lease, see the
    * sector unused, write the sector, see the delta lease unchanged. The other writes nothing more.
    */
-  async #attempt(seat: Seat): Promise<LeaseAttempt> {
+  async #attempt({ seat, introduction }: Joined): Promise<LeaseAttempt> {
+    const joining = await introduction?.obstacle();
+    if (joining) return busy(joining);
+    const sight = await this.#watch.look();
+    const isDisputed = this.#usher.isDisputed(seat, sight.resource, sight.standing);
+    if (!isDisputed && sight.obstacle && introduction?.wasNeeded) return busy(sight.obstacle);
+    const isOurs = !isDisputed && (await seat.isUndisputed());
+    this.#joined = undefined;
+    if (!isOurs) return busy(CONTENDED);
     const party = this.#newParty(seat);
-    let mayTidy = true;
+    let attempt: LeaseAttempt | undefined;
     try {
-      await seat.renew();
-      const sight = await this.#watch.look();
-      mayTidy = !this.#usher.isDisputed(seat, sight.resource, sight.standing);
-      if (!mayTidy || !(await seat.isUndisputed())) return busy(CONTENDED);
-      const attempt = await this.#compete(party, sight);
-      mayTidy = attempt.kind === 'busy';
-      return attempt;
+      return (attempt = await this.#compete(party, sight));
     } finally {
-      if (mayTidy) await this.#withdraw(party).catch(() => {});
+      if (attempt?.kind !== 'granted') await this.#withdraw(party).catch(() => {});
     }
   }
 

@@ -8,6 +8,7 @@ import { type Party, runBallot, writeWitness } from './ballot.ts';
 import { LEADER_SECTOR } from './format/geometry.ts';
 import { blockSchema, claimSchema } from './format/host-sector.ts';
 import { encodeClearedLeader, type Leader } from './format/leader.ts';
+import { Introduction } from './introduction.ts';
 import { Missing } from './layout.ts';
 import { type Pulse, takePulse } from './pulse.ts';
 import { seatSchema } from './seat.ts';
@@ -48,6 +49,7 @@ export class LeaseHold implements Hold {
   readonly #party: Party;
   readonly #fileIds: string | undefined;
   #lost: Notice | undefined;
+  #introduction: Introduction | undefined;
   /** Undefined when it is not known. */
   #witnessedCovered: boolean | undefined;
 
@@ -152,6 +154,9 @@ export class LeaseHold implements Hold {
     if (renewal.kind !== 'renewed') return { ...renewal.why, heldBy: [] };
     if (request.mode === party.claim.mode) return undefined;
     if (request.mode === 'exclusive') return this.#convertUp(request);
+    this.#introduction ??= new Introduction(party.runtime, party.disks);
+    const joining = await this.#introduction.obstacle();
+    if (joining) return joining;
     await party.write({ mode: 'shared', lastExclusive: this.token }, { released: true });
     await party.freeLeader();
     return undefined;

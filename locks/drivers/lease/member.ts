@@ -59,6 +59,7 @@ export class Member {
   private constructor(runtime: Runtime, disks: Quorum, seat: Seat, { watchdogFireMs }: Guest) {
     this.#runtime = runtime;
     this.#disks = disks;
+    for (const replica of disks.replicas) replica.intent = 'write';
     this.seat = seat;
     this.hosts = new HostTable(watchdogFireMs);
     this.#alarm = new Alarm(runtime);
@@ -127,6 +128,7 @@ export class Member {
 
   /** False if the seat is no longer ours. */
   async #renew(): Promise<false | undefined> {
+    await this.#disks.ask((it) => it.verifySpace());
     const hosts = await readHosts(this.#disks);
     const own = hosts.get(this.seat.terms.hostId);
     if (!own || !this.seat.isKeptIn([own])) return false;

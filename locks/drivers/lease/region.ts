@@ -66,10 +66,4 @@ export class Region {
     sector.set(record);
     return this.spot.file.write(this.spot.offset + index * sector.length, sector);
   }
-
-  /** False if its file was deleted or replaced since it was opened. */
-  async isCurrent(): Promise<boolean> {
-    const { volume, name, file } = this.spot;
-    return (await volume.identify(name)) === file.id;
-  }
 }

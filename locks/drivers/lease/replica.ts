@@ -11,7 +11,7 @@ import {
   type Site,
   type Space,
 } from './layout.ts';
-import { describeSpot } from './region.ts';
+import type { Region } from './region.ts';
 
 /** What a descriptor gives for good once its server has forgotten it. */
 const DEAD_DESCRIPTOR = ['EIO', 'EBADF', 'EBADFD', 'ESTALE'];
@@ -85,11 +85,13 @@ export class Replica {
   /** Rejects with `Missing` if a file was deleted or replaced. The next call opens the new one. */
   verify(): Promise<void> {
     return this.use(async ({ space, resource }) => {
-      for (const region of space.spot.file === resource.spot.file ? [space] : [resource, space]) {
-        if (!(await region.isCurrent()))
-          throw new Missing(describeSpot({ ...region.spot, offset: 0 }));
-      }
+      await checkCurrent(resource);
+      if (space.spot.file !== resource.spot.file) await checkCurrent(space);
     });
+  }
+
+  verifySpace(): Promise<void> {
+    return this.useSpace(({ space }) => checkCurrent(space));
   }
 
   readWitness(): Promise<Claim | undefined> {
@@ -150,4 +152,8 @@ export class Replica {
     this.#space = undefined;
     await Promise.all(files.map((file) => file.close()));
   }
+}
+
+async function checkCurrent({ spot: { volume, name, file } }: Region): Promise<void> {
+  if ((await volume.identify(name)) !== file.id) throw new Missing(volume.describe(name));
 }

@@ -91,7 +91,9 @@ export class SimulatedFile extends Descriptor implements DiskFile {
     const { random } = this.mount.timeline;
     // A cut does most harm early in a half of the sector, where the text is.
     const cut = (): number => random.pick([0, content.length / 2]) + random.between(1, 512);
-    const tear = (): void => land(content.subarray(0, Math.floor(cut())));
+    // A lease, like sanlock, rests on a disk that writes 512 bytes whole.
+    const isLease = firstLine(this.#inode.sectors[0] ?? content).endsWith(' lease');
+    const tear = (): void => land(content.subarray(0, isLease ? 512 : Math.floor(cut())));
     return this.call({ name: 'write', kind: 'write', apply: () => land(content), tear });
   }
 

@@ -1,0 +1,40 @@
+import { describe, expect, test } from 'vitest';
+import { withLeases } from './controls.ts';
+import { type Options, simulate } from './run.ts';
+import { missingTools, verifyModel } from './spin.ts';
+import { THEMES } from './themes.ts';
+
+test.for<[string, number, Options]>([
+  ['of any kind', 60, {}],
+  [
+    'with late leaders',
+    15,
+    { theme: THEMES['late-leaders'], wiring: { keeper: withLeases(true) } },
+  ],
+])('with leases, seeds %s break no rule', { timeout: 300_000 }, async ([, seeds, options]) => {
+  let total = 0;
+  for (let seed = 1; seed <= seeds; seed++) {
+    const { violation, grants } = await simulate(seed, { ...options, driver: 'lease' });
+    expect(violation, `seed ${seed}`).toBeUndefined();
+    total += grants;
+  }
+  expect(total).toBeGreaterThan(3 * seeds);
+});
+
+describe('the model of a ballot', () => {
+  test('has no two owners, and no token that goes back', async ({ skip }) => {
+    skip(missingTools.length > 0, `install ${missingTools.join(' and ')}`);
+    const report = await verifyModel('lease.pml');
+    expect(report).toContain('errors: 0');
+    expect(report).not.toMatch(/Search not completed|max search depth too small/);
+    expect(
+      report.match(/lease\.pml:\d+, state .*/g)?.filter((it) => !it.includes('-end-')),
+    ).toEqual([]);
+  });
+
+  test("has two owners after a late write, with sanlock's algorithm alone", async ({ skip }) => {
+    skip(missingTools.length > 0, `install ${missingTools.join(' and ')}`);
+    const report = await verifyModel('lease.pml', 'NO_PRECAUTIONS', 'NO_TOKENS');
+    expect(report).toMatch(/assertion violated +!\(running/);
+  });
+});
