@@ -112,7 +112,8 @@ async function startNode(skip) {
     const locked = new Map(pods.map((pod) => [pod, new LockedPod(pod.name, node)]));
     let timer = setInterval(() => pods.forEach((pod) => wake(pod.name.uid)), 50);
     const stop = () => {
-      timer = void clearInterval(timer);
+      clearInterval(timer);
+      timer = undefined;
       for (const it of [...locked.values(), keeper, kubelet]) it.close();
     };
     sidecars.push({ stop });

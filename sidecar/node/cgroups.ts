@@ -108,6 +108,7 @@ export class NodeCgroups {
       const directory = `${this.#nodeRoot}${mountPoint}/${DAEMONS_CGROUP}`;
       mkdirSync(directory, { recursive: true });
       inheritCpuset(directory);
+      putFirst(directory);
       writeFileSync(`${directory}/cgroup.procs`, String(pid), { flag: 'r+' });
     }
   }
@@ -124,5 +125,12 @@ function inheritCpuset(directory: string): void {
   if (!existsSync(`${directory}/cpuset.effective_cpus`)) return;
   for (const file of ['cpuset.cpus', 'cpuset.mems']) {
     writeFileSync(`${directory}/${file}`, readFileSync(`${dirname(directory)}/${file}`));
+  }
+}
+
+/** The daemons use little processor time, but a busy node must not keep them from a deadline. */
+function putFirst(directory: string): void {
+  for (const [file, most] of Object.entries({ 'cpu.weight': '10000', 'cpu.shares': '262144' })) {
+    if (existsSync(`${directory}/${file}`)) writeFileSync(`${directory}/${file}`, most);
   }
 }

@@ -1,4 +1,4 @@
-import { appendFile } from 'node:fs/promises';
+import { appendFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { CHART, RELEASE, SYSTEM_NAMESPACE } from '../cluster/cluster.ts';
 import { until } from '../cluster/exec.ts';
@@ -97,11 +97,8 @@ test('holders outlive the API server, the operator, the kubelet and the sidecar'
   const [sidecar1, sidecar2] = await Promise.all(
     cluster.nodes.map((it) => sidecarProcesses(cluster, it)),
   );
-  const [app] = await processesOf(
-    node2,
-    (await space.pod('b-holder')).status.containerStatuses[0].containerID,
-  );
-  const socket = `/proc/${app}/root/run/disklock/sock`;
+  const volumes = `/var/lib/kubelet/pods/${await space.uidOf('b-holder')}/volumes`;
+  const socket = `${volumes}/kubernetes.io~empty-dir/disklock-run/sock`;
   const inode = () => node2.run(['stat', '--format=%i %z', socket]);
   const firstSocket = await inode();
 
@@ -116,8 +113,7 @@ test('holders outlive the API server, the operator, the kubelet and the sidecar'
       .poll(inode, { message: "the holder's socket is served again" })
       .not.toBe(firstSocket);
   } finally {
-    await cluster.apiServer.start();
-    await node1.kubelet.start();
+    await Promise.all([cluster.apiServer.start(), node1.kubelet.start()]);
     await scaleOperator(cluster, 2);
     await cluster.nodesReady();
   }
@@ -151,6 +147,10 @@ test('a holder outlives its keeper, its watchdog, and a force delete of our pods
     await data.holderRunsFor(0.7 * FAILOVER_AFTER_S);
   }
   const before = await daemons(node);
+  for (const pid of before) {
+    const cgroups = (await node.run(['cat', `/proc/${pid}/cgroup`])).split('\n');
+    expect(cgroups.filter((it) => it.includes('kubepods'))).toEqual([]);
+  }
   await cluster.kubectl([SYSTEM, 'delete', 'pods', '--all', '--force', '--grace-period=0']);
   await data.holderRunsFor(FAILOVER_AFTER_S);
   await Promise.all([
@@ -168,7 +168,8 @@ test('a holder outlives an upgrade, an uninstall and a new install', async ({
   expect,
 }) => {
   const [node] = cluster.nodes;
-  const values = await cluster.helm(['get', 'values', RELEASE, SYSTEM, '--output=json']);
+  const values = join(space.folder, 'values.json');
+  await writeFile(values, await cluster.helm(['get', 'values', RELEASE, SYSTEM, '--output=json']));
   const install = (...args) =>
     cluster.helm([
       'upgrade',
@@ -177,7 +178,7 @@ test('a holder outlives an upgrade, an uninstall and a new install', async ({
       CHART,
       SYSTEM,
       '--wait',
-      `--set-json=${values.trim()}`,
+      `--values=${values}`,
       ...args,
     ]);
   const { tag } = await cluster.loadImage(async (dist) => {
