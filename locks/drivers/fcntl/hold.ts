@@ -126,11 +126,18 @@ export class FcntlHold implements Hold {
     // of us sees the other. While we are in time, no rival can have begun.
     const last = { provenAtMs: this.provenAtMs, failoverAfterMs: this.#slot.failoverAfterMs };
     const isLate = this.#runtime.nowMs() >= dueAtMs('stop', last);
-    if (isLate && isOvertaken(this.#slot, await this.#files.read())) return lost(TAKEN);
+    if (isLate && (await this.#isOvertaken())) return lost(TAKEN);
     await this.#updateWitness(covered);
 
     this.provenAtMs = issuedAtMs;
     return this.token <= brokenThrough ? { kind: 'revoked', why: BROKEN } : { kind: 'renewed' };
+  }
+
+  /** A record that was overwritten with an older copy no longer shows a successor. Its witness does. */
+  async #isOvertaken(): Promise<boolean> {
+    const witness = await readWitness(this.#files.target, slotSchema);
+    const record = await this.#files.read();
+    return isOvertaken(this.#slot, { ...record, slots: [...record.slots, witness] });
   }
 
   async #write(change: Partial<Slot>): Promise<void> {

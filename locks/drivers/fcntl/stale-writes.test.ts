@@ -5,6 +5,7 @@ import { DiskLocker, FAILOVER_AFTER_MS, giveUp } from '../../../test/support/dis
 import { scratchDirectory } from '../../../test/support/scratch.ts';
 import { fcntlDriver } from './driver.ts';
 import { placeSchema } from './hold.ts';
+import { LOCK_BYTE } from './record.ts';
 
 test('a slot rests for 29 grants, in which a late write of its last user harms nobody', async (context) => {
   const directory = scratchDirectory(context);
@@ -33,4 +34,21 @@ test('a late renewal does not bring back a promise to cover pending writes', asy
   const waiter = await open();
   await waiter.watchFor(FAILOVER_AFTER_MS + 1);
   expect(await waiter.outcome()).toBe('TakeoverUnsafe');
+});
+
+test('a paused holder learns of its successor though an older record was put back', async (context) => {
+  const directory = scratchDirectory(context);
+  const open = () => DiskLocker.open(context, fcntlDriver, { directory });
+  const record = join(directory, '.disklock');
+  const [paused, successor] = [await open(), await open()];
+  const hold = await paused.acquire();
+  const backup = readFileSync(record);
+  // The server drops its lock.
+  await hold.files[0]!.unlock(LOCK_BYTE);
+  await successor.watchFor(FAILOVER_AFTER_MS + 1);
+  await giveUp(await successor.acquire());
+  writeFileSync(record, backup, { flag: 'r+' });
+
+  paused.skip(FAILOVER_AFTER_MS + 1);
+  expect(await hold.renew(true)).toMatchObject({ why: { reason: 'LockTaken' } });
 });
