@@ -8,7 +8,7 @@
  *   pending. The server may drop its locks meanwhile.
  * - The server drops a host's locks without a word, with or without killing the descriptors; or it
  *   grants every lock to everyone. It keeps the locks of a host that lost power.
- * - The record is deleted, or replaced by an older copy. A guarded file is replaced.
+ * - The record is deleted, or replaced or overwritten by an older copy. A guarded file is replaced.
  * - Someone breaks the lock, a gate gives up and asks again, a bystander comes to a mount.
  * - The keeper or the watchdog is stopped or killed for up to 2 T; or both are, briefly.
  * - A host loses power and reboots. Each boot's clock runs 1% slow, true, or 1% fast.
@@ -31,10 +31,13 @@
  *   more than 0.2 T, or died along with the keeper, writes that cannot be flushed may land.
  * - lock-lost-before-connection: on Gluster and CephFS only the kernel lock holds a successor back
  *   until pending writes are void. If it goes while the connection stays, they may land.
- * - witness-lost: the record is deleted or replaced, and its witness is deleted too or was set back
- *   by a stale write. The volume then looks unused, or less used than it is.
- * - sharer-buried: a stale write lands on the slot that a shared holder has taken since, and the
- *   kernel lock is gone too.
+ * - witness-lost: the record is deleted or replaced, or a stale claim lands on the holder's slot;
+ *   and the witness is deleted too, or was set back by a stale write. A rival may then start before
+ *   the holder's next renewal stops it, and with an old token.
+ * - sharer-buried: a stale claim lands on the slot that a shared holder has drawn since. Until its
+ *   next renewal stops it, only the kernel lock may be keeping a writer out.
+ * - block-orphaned: a watchdog dies during a cut-off, and the keeper dies too or is already done
+ *   with the lock. The mount stays blocked until a person reboots the host.
  */
 import { recordName } from '../../locks/drivers/header.ts';
 import type { Storage } from '../../locks/storage/classify.ts';
@@ -207,7 +210,7 @@ export class Faults implements Weather {
     const ms = this.#random.between(0.1, 3) * scenario.longestMs;
     for (const mount of mounts.filter(({ isPartitioned }) => !isPartitioned)) {
       this.#stall(mount, this.#random.pick(['hangs', 'hangs', 'fails']), ms);
-      const timeoutMs = this.#random.between(0.1, 1.5) * scenario.longestMs;
+      const timeoutMs = this.#random.between(0.1, 3) * scenario.longestMs;
       if (timeoutMs >= ms || mount.storage.locksOutliveClients) continue;
       timeline.after(timeoutMs, () => this.#dropLocks(host, mount));
     }
@@ -231,11 +234,16 @@ export class Faults implements Weather {
     const backup = this.#backups.get(share.name);
     const act = this.#random.chance(0.05)
       ? 'delete all'
-      : this.#random.pick(['delete', 'delete', 'restore', 'replace data']);
+      : this.#random.pick(['delete', 'delete', 'restore', 'overwrite', 'replace data']);
     this.#trace(`${share.name}: ${act}`);
-    if (record && !backup) this.#backups.set(share.name, record.sectors);
-    if (act === 'replace data') return void (path !== undefined && share.link(path));
+    if (record && (!backup || this.#random.chance(0.3)))
+      this.#backups.set(share.name, record.sectors);
+    if (act === 'replace data') {
+      if (path !== undefined) share.link(path);
+      return;
+    }
     if (act === 'restore' && backup) share.link(name).sectors = backup;
+    else if (act === 'overwrite' && backup && record) record.sectors = backup;
     else share.entries.delete(name);
     this.#limits.recordLost(share.name);
     if (act !== 'delete all') return;
@@ -268,6 +276,7 @@ export class Faults implements Weather {
         this.#takeOut(host, daemon, how[daemon], random.between(0, endMs - startMs));
         if (how.keeper === 'stopped' || how.watchdog === 'stopped') return;
         this.#limits.reached(host, 'watchdog-absent');
+        for (const mount of host.mounts) mount.isBlockOrphaned = mount.isBlocked;
       });
     }
   }
@@ -284,6 +293,7 @@ export class Faults implements Weather {
     const { process } = host[daemon];
     if (how === 'stopped') return process.stopFor(ms);
     process.kill();
+    if (daemon === 'watchdog') this.#limits.watchdogDied(host);
     this.#world.timeline.after(ms, () => {
       if (!host.isOn) return;
       if (daemon === 'keeper') host.startKeeper();

@@ -1,4 +1,4 @@
-import { slotSchema } from '../../locks/drivers/fcntl/record.ts';
+import { type Slot, slotSchema } from '../../locks/drivers/fcntl/record.ts';
 import { decodeSector } from '../../locks/drivers/sector.ts';
 import type { Limit } from './referee.ts';
 import type { RunningHost } from './world/host.ts';
@@ -14,14 +14,31 @@ export class Limits {
   constructor(world: World) {
     this.#world = world;
     for (const { name: lock } of world.scenario.locks) {
-      world.share(lock).onOverwrite = (name, before, after) =>
-        this.#overwritten(lock, name, before, after);
+      world.share(lock).onOverwrite = (name, before, after) => {
+        const [old, fresh] = [before, after].map(
+          (it) => slotSchema.safeParse(decodeSector(it)).data,
+        );
+        if (!old) return;
+        if (name === 'user.disklock' || name.endsWith('.last'))
+          this.#witnessWritten(lock, old, fresh);
+        else this.#slotWritten(lock, old, fresh);
+      };
     }
   }
 
   /** Applies to the host's pods that may have written by now. */
   reached({ sidecar }: RunningHost, limit: Limit): void {
     for (const pod of sidecar.pods.values()) if (pod.grant) pod.limits.add(limit);
+  }
+
+  watchdogDied({ mounts, keeper }: RunningHost): void {
+    const guarded = [...(keeper.running?.owners.values() ?? [])]
+      .flatMap(({ tenure }) => [...(tenure?.line.locks ?? [])])
+      .map(({ name }) => name);
+    for (const mount of mounts) {
+      if (keeper.running && !guarded.includes(mount.share.name))
+        mount.isBlockOrphaned = mount.isBlocked;
+    }
   }
 
   broken(lock: string, through: number): void {
@@ -42,16 +59,14 @@ export class Limits {
     this.#world.referee.voided.set(lock, 'witness-lost');
   }
 
-  #overwritten(lock: string, name: string, before: Uint8Array, after: Uint8Array): void {
-    const [old, fresh] = [before, after].map((it) => slotSchema.safeParse(decodeSector(it)).data);
-    if (!old) return;
-    if (name.endsWith('.disklock') && name !== 'user.disklock') {
-      const isBuried =
-        old.mode === 'shared' && old.state === 'held' && fresh?.grantId !== old.grantId;
-      if (isBuried && (fresh?.token ?? 0) <= old.token)
-        this.#world.referee.voided.set(lock, 'sharer-buried');
-      return;
-    }
+  #slotWritten(lock: string, old: Slot, fresh: Slot | undefined): void {
+    const isStaleClaim = fresh?.state === 'claiming' && fresh.token <= old.token;
+    if (!isStaleClaim || old.state === 'claiming') return;
+    if (old.mode === 'shared') this.#world.referee.voided.set(lock, 'sharer-buried');
+    else this.recordLost(lock);
+  }
+
+  #witnessWritten(lock: string, old: Slot, fresh: Slot | undefined): void {
     const token = Math.max(old.token, this.#witnessed.get(lock)?.token ?? 0);
     const isBehind = !fresh || fresh.token < token;
     this.#witnessed.set(lock, { token, isBehind });

@@ -18,6 +18,7 @@ export const LIMITS = [
   'lock-lost-before-connection',
   'witness-lost',
   'sharer-buried',
+  'block-orphaned',
 ] as const;
 export type Limit = (typeof LIMITS)[number];
 

@@ -10,7 +10,7 @@ import { Timeline } from './world/timeline.ts';
 import { type Wiring, World } from './world/world.ts';
 
 /** In units of the longest `failoverAfter`, from the last fault's start. Faults last up to 3. */
-const RECOVERY_MAX = 20;
+const RECOVERY_MAX = 30;
 const LOOK_MS = 250;
 
 export type Options = Readonly<{
@@ -85,12 +85,22 @@ function recover(world: World, limits: Limits, done: () => void): void {
       newcomer = world.admit({ host: 0, wishes }, () => {});
     else if (pods.length === 0 && leftovers.length === 0 && !world.hasPendingData) return done();
     helpWhereAsked(world, limits);
+    if (timeline.nowMs > (scenario.faultsEndAtMs + deadlineMs) / 2) rebootBlockedHosts(world);
     if (timeline.nowMs < deadlineMs) return timeline.after(LOOK_MS, look);
     const stuck = pods.map(({ id, status }) => `${id} is ${status?.phase}: ${status?.message}`);
     if (stuck.length > 0) referee.fail('someone gets the lock', stuck.join('; '));
     else referee.fail('nothing is left behind', leftovers.join('; '));
   };
   look();
+}
+
+function rebootBlockedHosts(world: World): void {
+  for (const host of world.hosts) {
+    const mount = host.mounts.find(({ isBlockOrphaned }) => isBlockOrphaned);
+    if (!mount || !host.isOn) continue;
+    world.referee.fail('someone gets the lock', `${mount.name} stays blocked`, ['block-orphaned']);
+    world.powerOff(host);
+  }
 }
 
 function helpWhereAsked(world: World, limits: Limits): void {

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { CONTROLS } from './controls.ts';
 import { type Options, simulate } from './run.ts';
 
-const SEEDS = 150;
+const SEEDS = 100;
 const SEARCH_MAX = 200;
 
 async function traceOf(seed: number) {

@@ -175,7 +175,9 @@ export class RunningHost {
       return {
         descriptors: { volume: volume.descriptor, files: files.map((it) => it.descriptor) },
         flush: () => volume.flush(),
-        unlock: async () => void (await Promise.all(files.map((it) => it.unlock(LOCK_BYTE)))),
+        unlock: async () => {
+          await Promise.all(files.map((it) => it.unlock(LOCK_BYTE)));
+        },
         close: () => [volume, ...files].forEach((it) => void it.close()),
       };
     } catch {

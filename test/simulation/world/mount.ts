@@ -78,6 +78,8 @@ export class Mount {
   isDisconnected = false;
   /** By a cut-off. */
   isBlocked = false;
+  /** The watchdog that placed the block has died, and its successor may never hear of it. */
+  isBlockOrphaned = false;
   /** Someone without a lock writes here too. */
   hasBystander = false;
   hadBystander = false;
@@ -146,6 +148,7 @@ export class Mount {
 
   unblock(): void {
     this.isBlocked = false;
+    this.isBlockOrphaned = false;
     this.#resend();
   }
 
