@@ -12,7 +12,7 @@ import { Introduction } from './introduction.ts';
 import { Missing } from './layout.ts';
 import { type Pulse, takePulse } from './pulse.ts';
 import { seatSchema } from './seat.ts';
-import { isOvertaken } from './standing.ts';
+import { isOvertaken, supersedes } from './standing.ts';
 import { caveatOf } from './suitability.ts';
 import { readValue, writeValue } from './value.ts';
 import { readHosts, readResource } from './view.ts';
@@ -235,6 +235,9 @@ export class LeaseHold implements Hold {
   async #dangerOfLateness(): Promise<Notice | undefined> {
     const { disks, claim, seat, rules, runtime } = this.#party;
     if (isOvertaken(claim, this.version, await readResource(disks))) return TAKEN;
+    // Someone may have put an old copy in the lease's place, which knows of no successor.
+    const witness = newestWitness(await disks.read((it) => it.readWitness()));
+    if (witness && supersedes(witness, claim)) return TAKEN;
     // sanlock does not look at a host again once it has judged it dead.
     const deadAfterMs = 8_000 * seat.terms.ioTimeoutSeconds + rules.watchdogFireMs;
     if (runtime.nowMs() - this.provenAtMs < 0.9 * deadAfterMs) return undefined;

@@ -76,17 +76,20 @@ export function standingOf(resource: Resource, witness: Claim | undefined): Stan
   };
 }
 
-/** Whether anyone has taken, or has begun to take, the lease from the grant `own`. */
+/** Whether `other` shows that someone has taken, or has begun to take, the lease from `own`. */
+export function supersedes(other: Claim, own: Claim): boolean {
+  if (other.grantId === own.grantId) return false;
+  if (other.lastExclusive > own.token) return true;
+  if (own.mode === 'exclusive' && other.lastToken > own.token) return true;
+  // A holder bids only to become exclusive.
+  const mode = other.state === 'held' && other.bid > 0 ? 'exclusive' : other.mode;
+  return Math.max(other.token, other.bid) > own.token && modesConflict(mode, own.mode);
+}
+
 export function isOvertaken(own: Claim, version: number, { sectors }: Resource): boolean {
-  return sectors.some(({ claim, block }) => {
-    if (!claim) return own.mode === 'exclusive' && block.version > version;
-    if (claim.grantId === own.grantId) return false;
-    if (claim.lastExclusive > own.token) return true;
-    if (own.mode === 'exclusive' && claim.lastToken > own.token) return true;
-    // A holder bids only to become exclusive.
-    const mode = claim.state === 'held' && claim.bid > 0 ? 'exclusive' : claim.mode;
-    return Math.max(claim.token, claim.bid) > own.token && modesConflict(mode, own.mode);
-  });
+  return sectors.some(({ claim, block }) =>
+    claim ? supersedes(claim, own) : own.mode === 'exclusive' && block.version > version,
+  );
 }
 
 /** A lockspace that was made anew shows an older generation, and proves nothing. */

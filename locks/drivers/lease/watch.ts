@@ -99,7 +99,8 @@ export class Watch {
     const answers = await this.#disks.ask(witnessAndResource);
     const copies = [...answers.values()];
     const resource = mergeResources(copies.map((it) => it.resource));
-    const standing = this.#standingOf(resource, newestWitness(copies.map((it) => it.witness)));
+    const witness = newestWitness(copies.map((it) => it.witness));
+    const standing = this.#standingOf(resource, witness);
     const { mode } = this.#request;
     const claims = standing.open.filter(
       (claim) => claim.grantId !== own?.grantId && isInTheWay(claim, mode, standing, own),
@@ -107,7 +108,7 @@ export class Watch {
     const conflicting = standing.peers.filter((peer) => modesConflict(peer.mode, mode));
     const peers = await stillThere(this.#disks, conflicting);
     const suspects = [
-      ...claims.map((claim) => suspectOf(claim, resource)),
+      ...claims.map((claim) => suspectOf(withDoubtOf(witness, claim), resource)),
       ...(standing.ghost ? [ghostOf(standing.ghost, resource)] : []),
       ...peers.map(({ peer, host }) => this.#suspectOfPeer(peer, host, resource)),
     ];
@@ -175,6 +176,12 @@ function isInTheWay(
 ): boolean {
   if (claim.bid > recordedToken) return true;
   return claim.state === 'held' ? modesConflict(claim.mode, mode) : !own?.isBalloting;
+}
+
+/** A late write can set a claim back to a promise that its holder has since taken back. */
+function withDoubtOf(witness: Claim | undefined, claim: Claim): Claim {
+  const speaksForIt = claim.mode === 'exclusive' && witness?.grantId === claim.grantId;
+  return speaksForIt && !witness.covered ? { ...claim, covered: false } : claim;
 }
 
 function suspectOf(claim: Claim, { brokenThrough }: Resource): Suspect {

@@ -41,18 +41,6 @@ export function lateWriteCase(current: () => Scene): void {
 }
 
 export function partitionCases(storage: Storage, current: () => Scene): void {
-  test('control: with plain flock, the same partition corrupts the data', async () => {
-    const scene = current();
-    await partitionAndTakeOver(scene, 'flock');
-    await scene.lab.heal(scene.lab.a);
-    await expect.poll(async () => findProblems(await scene.log())).not.toEqual([]);
-    await expect.poll(async () => (await scene.stamps()).direct).toBe('a');
-    if (storage === 'GlusterFS') return;
-    await scene.settle(scene.lab.a);
-    await expect.poll(async () => (await scene.stamps()).bulk).toBe('a');
-    expect(await scene.stamps()).toMatchObject({ buffered: 'a', fsync: 'a', mmap: 'a' });
-  });
-
   test('a paused holder does not resume after another has held and released the lock', async () => {
     const scene = current();
     const { lab } = scene;
@@ -85,5 +73,19 @@ export function partitionCases(storage: Storage, current: () => Scene): void {
     expect(standby.hasStarted).toBe(false);
     await holder.stop();
     await standby.ready();
+  });
+}
+
+export function partitionControl(storage: Storage, current: () => Scene): void {
+  test('control: with plain flock, the same partition corrupts the data', async () => {
+    const scene = current();
+    await partitionAndTakeOver(scene, 'flock');
+    await scene.lab.heal(scene.lab.a);
+    await expect.poll(async () => findProblems(await scene.log())).not.toEqual([]);
+    await expect.poll(async () => (await scene.stamps()).direct).toBe('a');
+    if (storage === 'GlusterFS') return;
+    await scene.settle(scene.lab.a);
+    await expect.poll(async () => (await scene.stamps()).bulk).toBe('a');
+    expect(await scene.stamps()).toMatchObject({ buffered: 'a', fsync: 'a', mmap: 'a' });
   });
 }

@@ -29,6 +29,8 @@ export type MachineSpec = Readonly<{
   kind: 'namespaces' | 'guest';
   /** A file that a guest gets as /dev/ubdb. */
   disk?: string;
+  /** Another guest has the same file. */
+  sharesDisk?: boolean;
   /** Runs after every power-on. */
   setUp?: (run: Run) => Promise<unknown>;
 }>;
@@ -65,7 +67,8 @@ wait
 }
 
 /** The script that plugs a machine in, and the command that is the machine. */
-function hardware({ name, address, kind, disk }: MachineSpec, init: string): [string, string] {
+function hardware(spec: MachineSpec, init: string): [string, string] {
+  const { name, address, kind, disk, sharesDisk } = spec;
   const mac = `02:77:00:00:00:${address.split('.')[3]?.padStart(2, '0')}`;
   if (kind === 'namespaces') {
     return [
@@ -80,7 +83,7 @@ function hardware({ name, address, kind, disk }: MachineSpec, init: string): [st
     `ip tuntap add to-${name} mode tap`,
     `env TMPDIR=/run linux.uml mem=1G uml_dir=/run rootfstype=hostfs rootflags=/ ro init=${init} \\
       con=null con0=null,fd:1 vec0:transport=tap,ifname=to-${name},mac=${mac},gro=1 \\
-      ${disk === undefined ? '' : `ubdb=${disk}`}`,
+      ${disk === undefined ? '' : `ubdb${sharesDisk ? 'c' : ''}=${disk}`}`,
   ];
 }
 

@@ -1,0 +1,32 @@
+import { expect, test } from 'vitest';
+import { lateWriteCase } from './cases/partitions.ts';
+import { faultTable } from './cases/table.ts';
+import { mountNfs } from './lab/nfs.ts';
+import { SERVER_ADDRESS } from './lab/sandbox.ts';
+import { disklock, useLab } from './scene.ts';
+
+const current = useLab('NFSv4', 'lease');
+
+lateWriteCase(current);
+faultTable('NFSv4', current, { withControls: false });
+
+test('on NFSv3 with nolock, fcntl is refused, and a lease fails over by itself', async () => {
+  const scene = current();
+  const { a, b } = scene.lab;
+  const mount = {
+    server: SERVER_ADDRESS,
+    version: '3' as const,
+    path: '/mnt/nolock',
+    options: ['nolock'],
+  };
+  await Promise.all([a, b].map((host) => mountNfs(host.run, mount)));
+  const role = { directory: `${mount.path}/${scene.name}` };
+  await expect(a.run(`${disklock(a)} run ${mount.path} -- true`)).rejects.toThrow(
+    /nolock.*Use driver: lease/,
+  );
+
+  const holder = await scene.holder(role);
+  const standby = await scene.standby(role);
+  await a.powerOff();
+  await scene.expectCleanTakeover(holder, standby);
+});
