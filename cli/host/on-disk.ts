@@ -24,8 +24,9 @@ export const runtime = linuxRuntime();
 /** A record that names no known driver is left to fcntl, which says what is wrong with it. */
 async function driverInHeader({ volume, file }: Target): Promise<'fcntl' | 'lease'> {
   const record = await volume.open(recordName(file), 'read');
-  const header = await record?.read(0, SECTOR_BYTES).finally(() => record.close());
-  return header && decodeHeader(header)?.driver === 'lease' ? 'lease' : 'fcntl';
+  if (!record) return 'fcntl';
+  const header = await record.read(0, SECTOR_BYTES).finally(() => record.close());
+  return decodeHeader(header)?.driver === 'lease' ? 'lease' : 'fcntl';
 }
 
 /** Goes to the disk itself, with no keeper. */

@@ -18,6 +18,13 @@ const NEEDS = [
   SANLOCK,
 ];
 
+/** Debian's libvirtd wants its user to exist, even if guests run as root. */
+const PREPARE = `mkdir /var/log/libvirt /var/lib/libvirt /var/cache/libvirt
+  { cat /etc/passwd; echo libvirt-qemu:x:64055:64055::/:/bin/false; } >/run/passwd
+  { cat /etc/group; echo libvirt-qemu:x:64055:; echo kvm:x:64056:; } >/run/group
+  mount --bind /run/passwd /etc/passwd
+  mount --bind /run/group /etc/group`;
+
 const QEMU_CONF = `user = "root"
 group = "root"
 security_driver = "none"
@@ -73,7 +80,7 @@ test.concurrent.for(SETUPS)(
     await write(`/etc/libvirt/qemu-${setup.manager}.conf`, setup.conf(locks));
     await write('/etc/libvirt/libvirtd.conf', 'auth_unix_rw = "none"');
     if (setup.manager === 'sanlock') await startSanlock(host, 'hypervisor');
-    await host.run('mkdir /var/log/libvirt /var/lib/libvirt /var/cache/libvirt');
+    await host.run(PREPARE);
     await host.run('{ virtlockd -d; setsid -f libvirtd; } >/run/libvirt.log 2>&1');
     const virsh = (...words: string[]) => host.attempt('virsh -c qemu:///system "$@"', ...words);
     await until('libvirt answers', async () => (await virsh('list')).code === 0);

@@ -147,9 +147,9 @@ describe.concurrent('with both alive', () => {
     const [peer, ours] = [await SanlockHost.start(context, image, 1), cliHost(context, CLI)];
     await peer.format();
     await peer.join();
-    context.onTestFinished(
-      async () => void (await ours.disklock('lockspace', 'remove', ...image.space)),
-    );
+    context.onTestFinished(async () => {
+      await ours.disklock('lockspace', 'remove', ...image.space);
+    });
     await ours.json('lockspace', 'add', ...image.space, '--host-ids', '9');
     const watcher = ours.start(['event', 'watch', ...image.space]);
     await expect.poll(() => watcher.output.stderr).toContain('watching');

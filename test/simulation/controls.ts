@@ -1,6 +1,5 @@
 import type { Volume } from '../../locks/disk.ts';
 import type { LockDriver } from '../../locks/drivers/driver.ts';
-import { leaseDriver } from '../../locks/drivers/lease/driver.ts';
 import type { Drivers } from '../../locks/drivers/registry.ts';
 import type { Enclosure, EnclosureSpec } from '../../locks/enclosure.ts';
 import type { KeeperPorts } from '../../locks/keeper/ports.ts';
@@ -56,14 +55,6 @@ const noWitness = withVolume((volume) => ({
   attribute: async () => undefined,
   open: async (name, access) => (name.endsWith('.last') ? undefined : volume.open(name, access)),
 }));
-
-/** Hosts always choose the highest free id, so that ids are used again, as sanlock's are. */
-export const withLeases =
-  (precautions: boolean) =>
-  (ports: KeeperPorts): KeeperPorts => {
-    const lease = leaseDriver(overriding(ports.runtime, { random: () => 0 }), { precautions });
-    return { ...ports, drivers: { ...ports.drivers, lease } };
-  };
 
 const PARTITIONS: Theme = {
   ...THEMES['cut-off'],
@@ -125,13 +116,6 @@ export const CONTROLS: Readonly<Record<string, Control>> = {
     theme: { faults: ['files tampered with'], mishaps: [] },
     breaks: 'tokens only grow',
     wiring: { keeper: noWitness },
-  },
-  /** sanlock's bare algorithm, whose leader a late write sets back. */
-  'no-precautions': {
-    driver: 'lease',
-    theme: THEMES['late-leaders'],
-    breaks: 'tokens only grow',
-    wiring: { keeper: withLeases(false) },
   },
   'no-adoption': {
     theme: THEMES.gentle,

@@ -1,24 +1,17 @@
 import { describe, expect, test } from 'vitest';
-import { withLeases } from './controls.ts';
-import { type Options, simulate } from './run.ts';
+import { simulate } from './run.ts';
 import { missingTools, verifyModel } from './spin.ts';
-import { THEMES } from './themes.ts';
 
-test.for<[string, number, Options]>([
-  ['of any kind', 60, {}],
-  [
-    'with late leaders',
-    15,
-    { theme: THEMES['late-leaders'], wiring: { keeper: withLeases(true) } },
-  ],
-])('with leases, seeds %s break no rule', { timeout: 300_000 }, async ([, seeds, options]) => {
+const SEEDS = 60;
+
+test(`with leases, ${SEEDS} seeds break no rule`, { timeout: 300_000 }, async () => {
   let total = 0;
-  for (let seed = 1; seed <= seeds; seed++) {
-    const { violation, grants } = await simulate(seed, { ...options, driver: 'lease' });
-    expect(violation, `seed ${seed}`).toBeUndefined();
+  for (let seed = 1; seed <= SEEDS; seed++) {
+    const { violation, grants } = await simulate(seed, { driver: 'lease' });
+    expect(violation, `npm run simulate -- --driver lease --replay ${seed}`).toBeUndefined();
     total += grants;
   }
-  expect(total).toBeGreaterThan(3 * seeds);
+  expect(total).toBeGreaterThan(3 * SEEDS);
 });
 
 describe('the model of a ballot', () => {

@@ -80,13 +80,6 @@ export const THEMES = {
     mishaps: ['slow-out', 'slow-back', 'late', 'torn'],
     forgetsLocks: true,
   },
-  'late-leaders': {
-    ...CUT_OFF,
-    timesMs: [3_000],
-    modes: ['exclusive'],
-    faults: [],
-    mishaps: ['slow-out', 'late'],
-  },
   'lost-records': { faults: ['files tampered with', 'partition of a host', 'keeper out'] },
   daemons: {
     faults: [

@@ -241,7 +241,11 @@ export class LeaseContender implements Contender {
       covered: true,
       grantId: this.#runtime.uniqueId(),
       generation: seat.terms.generation,
-      ...{ sequence: 0, token: 0, bid: 0, lastToken: 0, lastExclusive: 0 },
+      sequence: 0,
+      token: 0,
+      bid: 0,
+      lastToken: 0,
+      lastExclusive: 0,
     };
     const block = { version: 0, ballot: 0, acceptedIn: 0, proposal: NO_PROPOSAL, released: false };
     const [runtime, disks, rules] = [this.#runtime, this.#disks, this.#rules];

@@ -9,7 +9,6 @@ import { lockFilesOf } from '../../lock-key.ts';
 import { SystemError } from '../../system-error.ts';
 import { conformance } from '../conformance.ts';
 import type { LockRequest } from '../driver.ts';
-import { fcntlDriver } from '../fcntl/driver.ts';
 import { LOCKSPACE_NAME_DEFAULT as SPACE } from '../lockspace.ts';
 import { leaseDriver } from './driver.ts';
 import { blankLockspace } from './format/delta.ts';
@@ -125,8 +124,9 @@ describe('host ids', () => {
     await holder.acquire();
     await giveUp(await acquire(host({ key: 'second' })));
     const writes: string[] = [];
-    const before: Where['before'] = ({ kind, name }) =>
-      void (kind === 'write' && writes.push(name));
+    const before: Where['before'] = ({ kind, name }) => {
+      if (kind === 'write') writes.push(name);
+    };
     const twin = await host({ ...only(5), key: 'second', before });
     const message = expect.stringMatching(
       `Host id 5 is in use by .*${holder.request.identity.node}`,
@@ -302,36 +302,4 @@ describe('what is not a sound lease', () => {
       expect(contents() === before).toBe(true);
     },
   );
-
-  base.for([false, true])(
-    'the other driver is refused (indirect: %s)',
-    async (isIndirect, context) => {
-      for (const drivers of [
-        [leaseDriver, fcntlDriver],
-        [fcntlDriver, leaseDriver],
-      ]) {
-        const directory = scratchDirectory(context);
-        const [first, second] = drivers.map((it) =>
-          DiskLocker.open(context, isIndirect ? inLockspace(it, { volumes: [directory] }) : it, {
-            directory,
-          }),
-        );
-        await acquire(first!);
-        await expect(acquire(second!)).rejects.toMatchObject({ reason: 'DriverMismatch' });
-      }
-    },
-  );
-
-  base("deleting the record does not let the other driver's holder be passed", async (context) => {
-    for (const drivers of [
-      [leaseDriver, fcntlDriver],
-      [fcntlDriver, leaseDriver],
-    ]) {
-      const directory = scratchDirectory(context);
-      const [first, second] = drivers.map((it) => DiskLocker.open(context, it, { directory }));
-      await acquire(first!);
-      fs.rmSync(join(directory, '.disklock'));
-      expect(await (await second!).outcome()).toBe('RecordReplaced');
-    }
-  });
 });

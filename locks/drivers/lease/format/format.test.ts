@@ -99,10 +99,23 @@ test.each(GEOMETRIES)('$sectorBytes/$areaBytes is formatted whole, and refused w
 });
 
 const CLAIM: Claim = {
-  ...{ name: 'shop/db-0', node: 'node-1', hostId: 'h'.repeat(24), bootId: 'b'.repeat(36) },
-  ...{ state: 'held', mode: 'exclusive', grantId: 'g'.repeat(16), covered: true, failoverAfterMs: 30_000 },
-  ...{ generation: 3, sequence: 2 ** 50, token: 9, bid: 0, lastToken: 8, lastExclusive: 7 },
-  ...{ since: '2026-01-01T00:00:00.000Z', renewedAt: '2026-01-01T00:00:03.000Z' },
+  name: 'shop/db-0',
+  node: 'node-1',
+  hostId: 'h'.repeat(24),
+  bootId: 'b'.repeat(36),
+  state: 'held',
+  mode: 'exclusive',
+  grantId: 'g'.repeat(16),
+  covered: true,
+  failoverAfterMs: 30_000,
+  generation: 3,
+  sequence: 2 ** 50,
+  token: 9,
+  bid: 0,
+  lastToken: 8,
+  lastExclusive: 7,
+  since: '2026-01-01T00:00:00.000Z',
+  renewedAt: '2026-01-01T00:00:03.000Z',
 };
 const OURS: HostSector = { ...decodeHostSector(REAL.owner, 1), claim: CLAIM };
 
