@@ -67,6 +67,13 @@ export function devicesMappedForWriting(maps: string): string[] {
   );
 }
 
+/** They are most of an idle node's processes, and have no files. */
+function kernelThreads(): Set<number> {
+  const read = (file: string): string => unlessGone(() => readFileSync(file, 'utf8')) ?? '';
+  if (read('/proc/2/comm') !== 'kthreadd\n') return new Set();
+  return new Set(read('/proc/2/task/2/children').split(' ').map(Number));
+}
+
 export class WriterSearch {
   readonly #node: Process;
   #latest: { result: Promise<Writer[]>; endedAtMs: number } | undefined;
@@ -93,12 +100,12 @@ export class WriterSearch {
     const nodeMounts = parseMountTable(readFileSync(`/proc/${this.#node}/mountinfo`, 'utf8'));
     const views = new Map<string, View>();
     const writers: Writer[] = [];
-    for (const pid of readdirSync('/proc').map(Number).filter(Number.isInteger)) {
+    const skipped = kernelThreads();
+    const pids = readdirSync('/proc').map(Number).filter(Number.isInteger);
+    for (const pid of pids.filter((it) => !skipped.has(it))) {
       // The watchdog's deadlines must not wait for a whole search.
       await breathe();
       const view = unlessGone(() => {
-        // Kernel threads have no program.
-        readlinkSync(`/proc/${pid}/exe`);
         const namespace = readlinkSync(`/proc/${pid}/ns/mnt`);
         const known =
           views.get(namespace) ??

@@ -6,6 +6,9 @@ import type { KeeperPorts } from './ports.ts';
 import { describeLocation, type ResourceSpec } from './protocol.ts';
 
 const POLL_MS = 40;
+/** Where a look is slow, a waiter rests this many times as long, so as not to load the storage. */
+const REST_FACTOR = 8;
+const POLL_MAX_MS = 500;
 const TROUBLE_RETRY_MS = 1_000;
 const SLOW_MS = 5_000;
 
@@ -57,7 +60,10 @@ export class Wait {
       while (!signal.aborted) {
         let pauseMs = POLL_MS;
         try {
+          const beganAtMs = runtime.nowMs();
           const round = await this.#noticingSlowness(this.#round(signal));
+          const restMs = REST_FACTOR * (runtime.nowMs() - beganAtMs);
+          pauseMs = Math.min(Math.max(POLL_MS, restMs), POLL_MAX_MS);
           if ('grants' in round && !signal.aborted) return round.grants;
           if ('grants' in round) await Promise.all(round.grants.map(giveBack));
           else this.#reportObstacles(round.obstacles);

@@ -5,6 +5,8 @@ import { type GuardedLock, hasReached, type Stage, type StageReport } from './pr
 import { type Surroundings, WatchedLock } from './watched-lock.ts';
 
 const FENCING_STEP_MS = 20;
+/** Once no deadline is left, a fence only waits for the storage, which can take hours. */
+const WAITING_STEP_MS = 250;
 
 /** Walks one owner up the ladder. Nothing here waits: whatever can hang runs beside it. */
 export class Guard {
@@ -56,7 +58,11 @@ export class Guard {
     if (this.#stage === 'terminating' && this.#isTimeToKill(nowMs)) this.#stage = 'killing';
     if (hasReached(this.#stage, 'killing')) this.#kill(nowMs);
     const isBusy = hasReached(this.#stage, 'terminating') && this.#stage !== 'quiet';
-    return isBusy ? nowMs + FENCING_STEP_MS : nextChangeAtMs(this.locks.values(), nowMs);
+    if (!isBusy) return nextChangeAtMs(this.locks.values(), nowMs);
+    const isWaiting = this.locks
+      .values()
+      .every((lock) => lock.isCutting || nowMs >= lock.provenAtMs + lock.failoverAfterMs);
+    return nowMs + (isWaiting ? WAITING_STEP_MS : FENCING_STEP_MS);
   }
 
   #climb(nowMs: number): void {
