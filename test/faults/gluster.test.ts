@@ -9,7 +9,6 @@ const current = useLab('GlusterFS', 'fcntl');
 
 lateWriteCase(current);
 faultTable('GlusterFS', current);
-hungMountsCase(20, current);
 
 test('a FUSE mount with no locks of its own is refused, where flock admits two', async ({
   skip,
@@ -26,3 +25,5 @@ test('a FUSE mount with no locks of its own is refused, where flock admits two',
   expect(await a.run('ls -A /mnt/plain')).toBe('');
   expect(await a.run('flock /mnt/one/lock flock -n /mnt/two/lock echo both')).toBe('both');
 });
+
+hungMountsCase(20, current);

@@ -7,8 +7,6 @@ import { FENCED, useLab } from './scene.ts';
 
 const current = useLab('NFSv4', 'fcntl');
 
-const RESETTING = 'DISKLOCK_RESET_NODE=true DISKLOCK_WATCHDOG_DEVICE=/dev/watchdog1';
-
 bystanderCase(current);
 
 test('cutOff Always costs a writer on the same superblock its data, but not one on nosharecache', async () => {
@@ -80,34 +78,43 @@ test('a watchdog that is replaced before and during a cut-off still completes it
 
 hungMountsCase(5, current);
 
-test.for([
-  { when: 'no cut-off is allowed', stopped: [], sign: /reboot: Restarting system/ },
-  {
-    when: 'keeper and watchdog are dead',
-    stopped: ['keeper', 'watchdog'],
-    sign: /softdog: Initiating/,
-  },
-])('with resetNode, the host resets before T when $when', async ({ stopped, sign }) => {
+const resetting = (device) => ({
+  environment: `DISKLOCK_CUT_OFF=Never DISKLOCK_RESET_NODE=true DISKLOCK_WATCHDOG_DEVICE=${device}`,
+  megabytes: 1,
+});
+
+async function expectResetBeforeTakeover(role, sign, afterTheCut) {
   const scene = current();
   const { lab } = scene;
-  await lab.a.run('modprobe softdog nowayout=0');
-  const role = { environment: `DISKLOCK_CUT_OFF=Never ${RESETTING}`, megabytes: 1 };
-
-  // A holder that ends in good order leaves the device stopped.
-  const first = scene.start('first', lab.a, { ...role, directory: `${scene.directory}/first` });
-  await first.ready();
-  await first.stop();
-  await first.exitStatus();
-
   const holder = await scene.holder(role);
   const standby = await scene.standby(role);
   await lab.partition(lab.a);
-  if (stopped.length > 0) await scene.signal(lab.a, 'STOP', ...stopped);
+  await afterTheCut?.();
   await holder.dirty();
   await until('the host has reset', () => sign.test(lab.a.console()), 30_000);
   expect(standby.hasStarted).toBe(false);
-
-  await standby.ready();
   await lab.a.powerOff();
   await scene.expectCleanTakeover(holder, standby);
+}
+
+test('with resetNode, a host that cannot prove quiet resets before its successor starts', () =>
+  expectResetBeforeTakeover(resetting('/dev/absent'), /reboot: Restarting system/));
+
+test('the watchdog device resets the host when keeper and watchdog cannot', async () => {
+  const scene = current();
+  const { a } = scene.lab;
+  await a.run('modprobe softdog nowayout=0');
+  const role = resetting('/dev/watchdog1');
+
+  // First, a holder that ends in good order: the device can be opened again, and was stopped.
+  const first = scene.start('first', a, { ...role, directory: `${scene.directory}/first` });
+  await first.ready();
+  await expect(a.run('printf V >/dev/watchdog1')).rejects.toThrow(/busy/);
+  await first.stop();
+  await until('the device is free', () => a.run('printf V >/dev/watchdog1; echo free'));
+  expect(a.console()).not.toContain('did not stop');
+
+  await expectResetBeforeTakeover(role, /softdog: Initiating/, () =>
+    scene.signal(a, 'STOP', 'keeper', 'watchdog'),
+  );
 });

@@ -99,8 +99,8 @@ export class Scene {
   /** Resolves after the holder has written its record this many more times. */
   async renewals(count: number): Promise<void> {
     await this.onServer(`for _ in $(seq ${count}); do
-      before=$(cksum .disklock)
-      while sleep 0.5; [ "$(cksum .disklock)" = "$before" ]; do :; done
+      before=\${now:-$(cksum .disklock)}
+      while sleep 0.7; now=$(cksum .disklock); [ "$now" = "$before" ]; do :; done
     done`);
   }
 
@@ -201,8 +201,8 @@ export function useLab(storage: Storage, driver: DriverName): () => Scene {
       await host.powerOn();
       if (anchors.get(host)?.status() !== 'running') anchors.set(host, await anchor(host));
     };
-    await Promise.all([lab.a, lab.b].map(prepare));
     scene = new Scene(lab, driver, `scene-${++count}`);
+    await Promise.all([lab.a, lab.b].map(prepare));
   });
   afterEach(async ({ task }) => {
     if (scene === undefined) return;

@@ -44,9 +44,12 @@ export class Writer {
   }
 
   /** Resolves at its next sign of life. */
-  async isAlive(): Promise<void> {
-    const sinceMs = performance.now();
-    await this.#until('shows life', () => this.hasStarted && this.lastAliveAtMs > sinceMs);
+  isAlive(): Promise<void> {
+    return this.outlives(performance.now());
+  }
+
+  async outlives(timeMs: number): Promise<void> {
+    await this.#until('shows life', () => this.hasStarted && this.lastAliveAtMs > timeMs);
   }
 
   async exitStatus(timeoutMs?: number): Promise<number | string> {

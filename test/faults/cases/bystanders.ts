@@ -25,21 +25,16 @@ export async function lostBytes(scene: Scene, bystander: Writer): Promise<number
   return MEGABYTES * 2 ** 20 - Number(kept);
 }
 
-export async function isCovered(scene: Scene): Promise<unknown> {
-  return JSON.parse(await scene.cli(scene.lab.b, 'show --json')).holders[0].covered;
-}
-
 export function bystanderCase(current: () => Scene): void {
   test('an unlocked writer on the same superblock loses nothing, and the successor waits', async () => {
     const scene = current();
     const { lab } = scene;
     const holder = await scene.holder();
     const standby = await scene.standby();
-    expect(await isCovered(scene)).toBe(true);
+    expect(holder.messages).not.toContain('no failover');
     const bystander = await startBystander(scene, VOLUME);
-    await expect.poll(() => isCovered(scene)).toBe(false);
-    // One more, so that the holder too has learnt that its record promises nothing.
-    await scene.renewals(1);
+    await holder.says(/no failover: .*a cut-off would lose data of writer/);
+    await scene.renewals(2);
 
     await lab.partition(lab.a);
     await bystander.dirty();

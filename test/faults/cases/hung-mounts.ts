@@ -19,7 +19,7 @@ export function hungMountsCase(count: number, current: () => Scene): void {
 
     await lab.partition(lab.a);
     const deadlineMs = performance.now() + FAILOVER_AFTER_MS;
-    await expect.poll(() => healthy.lastAliveAtMs).toBeGreaterThan(deadlineMs + 1_000);
+    await healthy.outlives(deadlineMs + 1_000);
     expect(doomed.filter(({ lastAliveAtMs }) => lastAliveAtMs > deadlineMs)).toEqual([]);
     // Processes that hang in a call to Gluster outlive SIGKILL, so nothing is proven yet.
     if (lab.storage === 'GlusterFS') {

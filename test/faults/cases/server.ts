@@ -9,8 +9,9 @@ export function serverCases(storage: Storage, current: () => Scene): void {
     const holder = await scene.holder();
     const standby = await scene.standby();
     await scene.lab.dropLocks(scene.lab.a);
-    await scene.renewals(12);
-    await holder.isAlive();
+    const droppedAtMs = performance.now();
+    await scene.renewals(1);
+    await holder.outlives(droppedAtMs + FAILOVER_AFTER_MS + 2_000);
     expect(standby.hasStarted).toBe(false);
     await holder.stop();
     await standby.ready();
@@ -34,8 +35,7 @@ export function serverCases(storage: Storage, current: () => Scene): void {
     await scene.lab.server.suspend();
     await sleep(0.35 * FAILOVER_AFTER_MS);
     await scene.lab.server.resume();
-    await scene.renewals(4);
-    await holder.isAlive();
+    await holder.outlives(performance.now() + 0.5 * FAILOVER_AFTER_MS);
     expect(standby.hasStarted).toBe(false);
     await holder.stop();
     await scene.expectCleanTakeover(holder, standby);
@@ -57,7 +57,9 @@ export function serverCases(storage: Storage, current: () => Scene): void {
     await standby.ready();
     expect(await holder.exitStatus()).not.toBe(FENCED);
   });
+}
 
+export function longOutageCase(current: () => Scene): void {
   test('a long server outage fences for a stall, and the same host can lock again', async () => {
     const scene = current();
     const { lab } = scene;

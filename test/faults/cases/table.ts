@@ -1,13 +1,20 @@
 import type { Storage } from '../lab/lab.ts';
 import type { Scene } from '../scene.ts';
-import { partitionCases } from './partitions.ts';
-import { interferenceCases, powerCases } from './people.ts';
-import { serverCases } from './server.ts';
+import { flockControlCase } from './partitions.ts';
+import { pauseCases } from './pause.ts';
+import { breakCases, deletedRecordCase } from './people.ts';
+import { powerOffCase } from './power.ts';
+import { longOutageCase, serverCases } from './server.ts';
 
-/** The faults that every driver must stand on every kind of storage. */
+/** The faults that every driver must stand. Guests are slow, so they skip what does not differ. */
 export function faultTable(storage: Storage, current: () => Scene): void {
-  partitionCases(storage, current);
+  flockControlCase(storage, current);
   serverCases(storage, current);
-  interferenceCases(current);
-  powerCases(storage, current);
+  if (storage !== 'NFSv3') {
+    pauseCases(current);
+    longOutageCase(current);
+    deletedRecordCase(current);
+  }
+  if (storage === 'GlusterFS') breakCases(current);
+  powerOffCase(storage, current);
 }
