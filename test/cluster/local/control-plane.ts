@@ -66,8 +66,13 @@ export function apiServerOf(control: Machine, home: Home): Service {
   return {
     stop: () => control.stop('kube-apiserver'),
     async start() {
-      await control.start('kube-apiserver', ['kube-apiserver', ...settings]);
-      await until(`the API server (its log is in ${control.folder}/log)`, isReady);
+      await until(`the API server (its log is in ${control.folder}/log)`, async () => {
+        // On a busy machine it gives up during its start, and expects to be started again.
+        if (!control.isRunning('kube-apiserver')) {
+          await control.start('kube-apiserver', ['kube-apiserver', ...settings]);
+        }
+        return isReady();
+      });
     },
   };
 }

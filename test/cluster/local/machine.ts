@@ -74,6 +74,12 @@ export class Machine {
     await this.run(['setsid', 'sh', '-c', script, 'sh', name, ...command]);
   }
 
+  isRunning(name: string): boolean {
+    const root = `/proc/${this.#target()}/root`;
+    const pid = read(`${root}/run/machine/${name}.pid`).trim();
+    return pid !== '' && existsSync(`${root}/proc/${pid}`);
+  }
+
   async stop(name: string): Promise<void> {
     const script = `pid=$(cat /run/machine/$1.pid) && rm /run/machine/$1.pid && kill -KILL $pid &&
       while [ -e /proc/$pid ]; do sleep 0.05; done`;
