@@ -4,7 +4,7 @@ import type { Drivers } from '../../locks/drivers/registry.ts';
 import type { Enclosure, EnclosureSpec } from '../../locks/enclosure.ts';
 import type { KeeperPorts } from '../../locks/keeper/ports.ts';
 import { FAILOVER_AFTER_MIN_MS } from '../../locks/timing.ts';
-import type { Rule } from './referee.ts';
+import type { Rule } from './rules.ts';
 import type { Options } from './run.ts';
 import { THEMES, type Theme } from './themes.ts';
 

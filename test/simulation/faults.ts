@@ -44,9 +44,8 @@ import type { Storage } from '../../locks/storage/classify.ts';
 import type { Limits } from './limits.ts';
 import type { Fault } from './themes.ts';
 import type { RunningHost } from './world/host.ts';
-import type { Call, Fate, Mount, Weather } from './world/mount.ts';
+import type { Call, Caller, Fate, Mount, Weather } from './world/mount.ts';
 import type { Pod } from './world/pod.ts';
-import type { Process } from './world/process.ts';
 import type { Random } from './world/random.ts';
 import type { World } from './world/world.ts';
 
@@ -109,7 +108,7 @@ export class Faults implements Weather {
     );
   }
 
-  fateOf(call: Call<unknown>, caller: Process): Fate {
+  fateOf(call: Call<unknown>, caller: Caller): Fate {
     const random = this.#random;
     const { timeline, scenario, hosts, isCalm } = this.#world;
     const latencyMs = random.spread(0.05, 2);

@@ -1,6 +1,6 @@
 import { type Slot, slotSchema } from '../../locks/drivers/fcntl/record.ts';
 import { decodeSector } from '../../locks/drivers/sector.ts';
-import type { Limit } from './referee.ts';
+import type { Limit } from './rules.ts';
 import type { RunningHost } from './world/host.ts';
 import type { World } from './world/world.ts';
 

@@ -4,7 +4,7 @@ import { parseDurationMs } from '../../crds/duration.ts';
 import { messageOf } from '../../locks/system-error.ts';
 import { type DriverName, driverNameSchema } from '../../locks/terms.ts';
 import { CONTROLS } from './controls.ts';
-import { LIMITS, type Limit } from './referee.ts';
+import { LIMITS, type Limit } from './rules.ts';
 import { type Options, type Outcome, simulate } from './run.ts';
 import { THEMES } from './themes.ts';
 

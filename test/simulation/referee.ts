@@ -1,26 +1,8 @@
 import { modesConflict } from '../../locks/terms.ts';
+import type { Limit, Rule } from './rules.ts';
 import type { Scenario } from './scenario.ts';
 import type { Pod, Stake } from './world/pod.ts';
 import type { Timeline } from './world/timeline.ts';
-
-export type Rule =
-  | 'never two writers'
-  | 'tokens only grow'
-  | 'no needless kill'
-  | 'someone gets the lock'
-  | 'nothing is left behind'
-  | 'no daemon crashes';
-
-/** Where disklock says that it gives no protection. The top of faults.ts describes each. */
-export const LIMITS = [
-  'takeover-forced',
-  'watchdog-absent',
-  'lock-lost-before-connection',
-  'witness-lost',
-  'sharer-buried',
-  'block-orphaned',
-] as const;
-export type Limit = (typeof LIMITS)[number];
 
 export type Violation = Readonly<{ rule: Rule; atMs: number; text: string }>;
 

@@ -2,12 +2,14 @@ import { setImmediate } from 'node:timers/promises';
 import type { DriverName } from '../../locks/terms.ts';
 import { breakAt, Faults } from './faults.ts';
 import { Limits } from './limits.ts';
-import { type Limit, Referee, type Violation } from './referee.ts';
+import { Referee, type Violation } from './referee.ts';
+import type { Limit } from './rules.ts';
 import { planScenario, type Scenario } from './scenario.ts';
 import type { Theme } from './themes.ts';
 import type { Pod } from './world/pod.ts';
 import { Timeline } from './world/timeline.ts';
-import { type Wiring, World } from './world/world.ts';
+import type { Wiring } from './world/setting.ts';
+import { World } from './world/world.ts';
 
 /** In units of the longest `failoverAfter`, from the last fault's start. Faults last up to 3. */
 const RECOVERY_MAX = 30;

@@ -21,7 +21,7 @@ import { cutOffOf, resetDevice } from './means.ts';
 import { Mount, OpenFile } from './mount.ts';
 import { type Clock, Process } from './process.ts';
 import { Sidecar } from './sidecar.ts';
-import type { World } from './world.ts';
+import type { Setting } from './setting.ts';
 
 const REATTACH_MS = 20;
 
@@ -34,20 +34,20 @@ export class RunningHost {
   isOn = true;
   keeper: { readonly process: Process; running?: Keeper };
   watchdog: WatchdogProcess;
-  readonly #world: World;
+  readonly #world: Setting;
   readonly #clock: Clock;
   readonly #reset: NodeReset;
   /** The run directory. */
   readonly #saved = new Map<string, string>();
 
-  constructor(world: World, boot: Boot, fencing: Fencing) {
+  constructor(world: Setting, boot: Boot, fencing: Fencing, reset: (host: RunningHost) => void) {
     const { timeline, scenario } = world;
     this.#world = world;
     this.boot = boot;
     this.fencing = fencing;
     const rate = timeline.random.pick([0.99, 1, 1.01]);
     this.#clock = { rate, offsetMs: timeline.random.between(0, 1e9) };
-    this.#reset = resetDevice(timeline, rate, () => world.reset(this));
+    this.#reset = resetDevice(timeline, rate, () => reset(this));
     this.mounts = scenario.locks.map(
       (plan) => new Mount(boot.hostId, world.share(plan.name), storageOf(plan), world),
     );

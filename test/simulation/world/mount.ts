@@ -1,8 +1,9 @@
 import type { Storage } from '../../../locks/storage/classify.ts';
 import { SystemError } from '../../../locks/system-error.ts';
-import type { Process } from './process.ts';
 import type { Inode, Share } from './share.ts';
 import type { Timeline } from './timeline.ts';
+
+export type Caller = Readonly<{ name: string; deliver(run: () => void): void }>;
 
 export type Call<T> = Readonly<{
   name: string;
@@ -23,7 +24,7 @@ export type Fate = Readonly<{
 }>;
 
 export type Weather = Readonly<{
-  fateOf(call: Call<unknown>, caller: Process): Fate;
+  fateOf(call: Call<unknown>, caller: Caller): Fate;
   /** While true, the server grants every lock and remembers none. */
   forgetsLocks(storage: Storage): boolean;
 }>;
@@ -100,7 +101,7 @@ export class Mount {
     return this.#partition !== undefined;
   }
 
-  call<T>(caller: Process, call: Call<T>): Promise<T> {
+  call<T>(caller: Caller, call: Call<T>): Promise<T> {
     const { timeline } = this;
     const fate = this.#fateOf(call, caller);
     return new Promise((resolve, reject) => {
@@ -179,7 +180,7 @@ export class Mount {
     }
   }
 
-  #fateOf(call: Call<unknown>, caller: Process): Fate {
+  #fateOf(call: Call<unknown>, caller: Caller): Fate {
     if (this.#partition !== 'fails') return this.weather.fateOf(call, caller);
     const { random } = this.timeline;
     const outcome = call.kind === 'write' && random.chance(0.5) ? 'late' : 'refused';

@@ -1,12 +1,18 @@
 import type { Enclosure } from '../../../locks/enclosure.ts';
 import type { OwnerStatus } from '../../../locks/keeper/protocol.ts';
 import type { Fencing } from '../../../locks/watchdog/protocol.ts';
-import type { Limit, Referee } from '../referee.ts';
+import type { Limit } from '../rules.ts';
 import type { Wish } from '../scenario.ts';
 import type { Mount } from './mount.ts';
 import type { Timeline } from './timeline.ts';
 
 export type Stake = Wish & Readonly<{ mount: Mount; fencing: Fencing }>;
+
+export interface Onlooker {
+  runs(pod: Pod): void;
+  landed(pod: Pod, stake: Stake): void;
+  disturbed(pod: Pod, how: string): void;
+}
 
 /**
  * An application in its cgroup. It is the worst there can be: it writes all the time that it runs,
@@ -26,12 +32,12 @@ export class Pod implements Enclosure {
   isRunning = false;
   onExit: () => void = () => {};
   readonly #timeline: Timeline;
-  readonly #referee: Referee;
+  readonly #referee: Onlooker;
   #life: 'unborn' | 'alive' | 'dying' | 'dead' | 'gone' = 'unborn';
   #isSealed = false;
   #isFrozen = false;
 
-  constructor(id: string, stakes: readonly Stake[], timeline: Timeline, referee: Referee) {
+  constructor(id: string, stakes: readonly Stake[], timeline: Timeline, referee: Onlooker) {
     this.id = id;
     this.stakes = stakes;
     this.#timeline = timeline;

@@ -1,21 +1,30 @@
 import type { Keeper } from '../../../locks/keeper/keeper.ts';
 import type { OwnerStatus } from '../../../locks/keeper/protocol.ts';
 import type { Boot } from '../../../locks/terms.ts';
+import type { Fencing } from '../../../locks/watchdog/protocol.ts';
 import type { Wish } from '../scenario.ts';
-import type { RunningHost } from './host.ts';
+import type { Mount } from './mount.ts';
 import { Pod } from './pod.ts';
-import type { World } from './world.ts';
+import type { Process } from './process.ts';
+import type { Setting } from './setting.ts';
+
+type Host = Readonly<{
+  boot: Boot;
+  fencing: Fencing;
+  keeper: Readonly<{ process: Process; running?: Keeper }>;
+  mount(lock: string): Mount;
+}>;
 
 /** The keeper's client. Like the real one, it tells each new keeper what the last did not finish. */
 export class Sidecar {
   readonly pods = new Map<string, Pod>();
   /** The pods that are not over, each with what happens when it is. */
   readonly active = new Map<Pod, () => void>();
-  readonly #world: World;
-  readonly #host: RunningHost;
+  readonly #world: Setting;
+  readonly #host: Host;
   readonly #ended = new Set<Pod>();
 
-  constructor(world: World, host: RunningHost) {
+  constructor(world: Setting, host: Host) {
     this.#world = world;
     this.#host = host;
   }

@@ -1,30 +1,15 @@
-import type { KeeperPorts } from '../../../locks/keeper/ports.ts';
 import type { Boot, DriverName } from '../../../locks/terms.ts';
-import type { WatchdogPorts } from '../../../locks/watchdog/ports.ts';
 import type { Referee } from '../referee.ts';
 import type { Scenario, Workload } from '../scenario.ts';
 import { RunningHost } from './host.ts';
 import type { Weather } from './mount.ts';
 import type { Pod } from './pod.ts';
+import type { Setting, Setup, Wiring } from './setting.ts';
 import { Share } from './share.ts';
 import type { Timeline } from './timeline.ts';
 
-/** Comes between a daemon and its ports. This is how a control takes a protection away. */
-export type Wiring = Readonly<{
-  keeper?(ports: KeeperPorts): KeeperPorts;
-  watchdog?(ports: WatchdogPorts): WatchdogPorts;
-}>;
-
-export type Setup = Readonly<{
-  timeline: Timeline;
-  scenario: Scenario;
-  referee: Referee;
-  driver: DriverName;
-  wiring: Wiring;
-}>;
-
 /** The hosts, the file server, and the workloads that keep asking for locks. */
-export class World {
+export class World implements Setting {
   readonly timeline: Timeline;
   readonly scenario: Scenario;
   readonly referee: Referee;
@@ -136,7 +121,7 @@ export class World {
     if (!fencing) return;
     const boot = { hostId: `h${index}`, bootId: `boot${++this.#boots}` };
     this.timeline.trace?.(`${boot.hostId} boots`);
-    this.hosts[index] = new RunningHost(this, boot, fencing);
+    this.hosts[index] = new RunningHost(this, boot, fencing, (host) => this.reset(host));
   }
 
   #keepRunning(workload: Workload): void {

@@ -1,0 +1,18 @@
+export type Rule =
+  | 'never two writers'
+  | 'tokens only grow'
+  | 'no needless kill'
+  | 'someone gets the lock'
+  | 'nothing is left behind'
+  | 'no daemon crashes';
+
+/** Where disklock says that it gives no protection. The top of faults.ts describes each. */
+export const LIMITS = [
+  'takeover-forced',
+  'watchdog-absent',
+  'lock-lost-before-connection',
+  'witness-lost',
+  'sharer-buried',
+  'block-orphaned',
+] as const;
+export type Limit = (typeof LIMITS)[number];
