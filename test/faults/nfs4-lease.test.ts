@@ -1,6 +1,9 @@
 import { expect, test } from 'vitest';
 import { lateWriteCase } from './cases/partitions.ts';
-import { faultTable } from './cases/table.ts';
+import { pauseCases } from './cases/pause.ts';
+import { breakCases, deletedRecordCase } from './cases/people.ts';
+import { powerOffCase } from './cases/power.ts';
+import { longOutageCase, serverCases } from './cases/server.ts';
 import { mountNfs } from './lab/nfs.ts';
 import { SERVER_ADDRESS } from './lab/sandbox.ts';
 import { disklock, useLab } from './scene.ts';
@@ -8,7 +11,12 @@ import { disklock, useLab } from './scene.ts';
 const current = useLab('NFSv4', 'lease');
 
 lateWriteCase(current);
-faultTable('NFSv4', current, { withControls: false });
+serverCases('NFSv4', current);
+pauseCases(current);
+longOutageCase(current);
+deletedRecordCase(current);
+breakCases(current);
+powerOffCase('NFSv4', current);
 
 test('on NFSv3 with nolock, fcntl is refused, and a lease fails over by itself', async () => {
   const scene = current();

@@ -14,7 +14,7 @@ export function checkSuitable(volume: Volume, trusted: readonly string[]): void 
       remedy:
         localOption && sharesSectors(type)
           ? `Use driver: lease, which needs no file locks, or mount it without ${localOption}.`
-          : 'Keep the lock in a lockspace on other storage, or try driver: lease.',
+          : 'Use storage with shared locks, or driver: lease if hosts share its sectors.',
     });
   }
   if (locks === 'unproven' && !trusted.includes(type)) {

@@ -11,7 +11,7 @@ export function checkSuitable(volume: Volume, trusted: readonly string[]): void 
   throw new LockError('FilesystemUnproven', {
     problem: `Cannot keep a lease in ${volume.describe()}: on ${type}, hosts may not see each other's writes at once.`,
     remedy:
-      `Keep the lock in a lockspace on other storage. If you have checked that they do, add ${type} ` +
+      `Use other storage. If you have checked that they do, add ${type} ` +
       "to the chart's storage.trustedFilesystems, or on a host to DISKLOCK_TRUSTED_FILESYSTEMS.",
   });
 }
