@@ -41,6 +41,7 @@ export class FcntlHold implements Hold {
   #files: LockFiles;
   #lost: Notice | undefined;
   #shouldReopen = false;
+  #failuresInARow = 0;
   /** Undefined when it is not known. */
   #witnessedCovered: boolean | undefined;
 
@@ -78,8 +79,10 @@ export class FcntlHold implements Hold {
     try {
       const renewal = await this.#renew(covered);
       if (renewal.kind === 'lost') this.#lost = renewal.why;
+      this.#failuresInARow = 0;
       return renewal;
     } catch (error) {
+      if (hasCode(error, ...DEAD_DESCRIPTOR)) this.#failuresInARow++;
       this.#shouldReopen ||= hasCode(error, ...DEAD_DESCRIPTOR);
       throw error;
     }
@@ -188,8 +191,12 @@ export class FcntlHold implements Hold {
     await writeWitness(this.#files.target, { ...witness, state: 'released' });
   }
 
-  /** If the new descriptor is refused, the old one may still have the lock, so it stays. */
+  /**
+   * If the new descriptor is refused, the old one may still have the lock, so it stays. But an
+   * NFSv4 client keeps a lost lock in the way of all others, so one that fails again lets go.
+   */
   async #reopenToRenew(): Promise<void> {
+    if (this.#failuresInARow > 1) await this.#files.locked.unlock(LOCK_BYTE).catch(() => {});
     await this.#reopen((fresh) => fresh.locked.tryLock(LOCK_BYTE, this.#kind));
   }
 
