@@ -64,6 +64,16 @@ wait
 `;
 }
 
+/** A guest's processes wake each other at every system call, which is far cheaper on one core. */
+function coreFor(address: string): number {
+  const list = /^Cpus_allowed_list:\s*(\S+)/m.exec(readFileSync('/proc/self/status', 'utf8'));
+  const cores = (list?.[1] ?? '0').split(',').flatMap((range) => {
+    const [first = 0, last = first] = range.split('-').map(Number);
+    return Array.from({ length: last - first + 1 }, (_, index) => first + index);
+  });
+  return cores[Number(address.split('.')[3]) % cores.length] ?? 0;
+}
+
 /** The script that plugs a machine in, and the command that is the machine. */
 function hardware({ name, address, kind, disk }: MachineSpec, init: string): [string, string] {
   const mac = `02:77:00:00:00:${address.split('.')[3]?.padStart(2, '0')}`;
@@ -78,7 +88,8 @@ function hardware({ name, address, kind, disk }: MachineSpec, init: string): [st
   // Without `gro`, a guest drops the large frames that its peers send.
   return [
     `ip tuntap add to-${name} mode tap`,
-    `env TMPDIR=/run linux.uml mem=1G uml_dir=/run rootfstype=hostfs rootflags=/ ro init=${init} \\
+    `taskset -c ${coreFor(address)} env TMPDIR=/run \\
+      linux.uml mem=1G uml_dir=/run rootfstype=hostfs rootflags=/ ro init=${init} \\
       con=null con0=null,fd:1 vec0:transport=tap,ifname=to-${name},mac=${mac},gro=1 \\
       ${disk === undefined ? '' : `ubdb=${disk}`}`,
   ];

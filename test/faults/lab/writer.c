@@ -9,6 +9,7 @@
  * `bulk` is MEGABYTES long. With `always` it is written on SIGUSR1, and never synced.
  */
 #define _GNU_SOURCE
+#include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
@@ -27,6 +28,8 @@ static void say(const char *what, const char *file) { dprintf(1, "%s %s\n", what
 
 static int open_or_exit(const char *file, int flags) {
   int fd = open(file, O_RDWR | O_CREAT | flags, 0666);
+  /* The tmpfs of older kernels has no direct I/O. */
+  if (fd < 0 && errno == EINVAL) fd = open(file, O_RDWR);
   if (fd < 0) perror(file), exit(1);
   return fd;
 }
