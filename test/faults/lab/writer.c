@@ -37,6 +37,8 @@ static int open_or_exit(const char *file, int flags) {
 /* Errors after the start are ignored, like the careless program that a fence has to stop. */
 static void stamp_block(const char *way) {
   int fd = open_or_exit(way, strcmp(way, "direct") ? 0 : O_DIRECT);
+  /* After a cut-off, a file's first fsync on that host reports the pages that were discarded. */
+  fsync(fd);
   if (pwrite(fd, stamp, BLOCK, 0) != BLOCK || fsync(fd)) perror(way), exit(1);
   char *map = NULL;
   if (!strcmp(way, "mmap")) {
