@@ -166,7 +166,10 @@ export class KeeperClient {
       this.#closing.signal.throwIfAborted();
       const keeper = this.#keeper;
       try {
-        if (keeper) return void (await act(keeper));
+        if (keeper) {
+          await act(keeper);
+          return;
+        }
       } catch (error) {
         if (!(error instanceof DisconnectedError)) throw error;
       }

@@ -127,8 +127,8 @@ export class Owner {
     while (!signal.aborted) {
       const grants = await new Wait(ports, waiter).run(signal);
       if (!grants) return;
-      if (signal.aborted) return void (await Promise.all(grants.map(giveBack)));
-      if (await this.#begin(grants)) return;
+      if (signal.aborted) await Promise.all(grants.map(giveBack));
+      else if (await this.#begin(grants)) return;
       await ports.runtime.sleep(WITHDRAWN_PAUSE_MS, signal);
     }
   }

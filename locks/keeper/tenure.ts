@@ -247,7 +247,11 @@ export class Tenure {
     for (;;) {
       try {
         const volume = await this.#ports.findVolume(storage);
-        return await volume?.flush().finally(() => volume.close());
+        try {
+          return await volume?.flush();
+        } finally {
+          await volume?.close();
+        }
       } catch {
         await this.#ports.runtime.sleep(IDLE_LOOK_MS);
       }

@@ -101,8 +101,10 @@ export class LinuxVolume extends Descriptor implements Volume {
   flush(): Promise<void> {
     const flush = async (): Promise<void> => {
       const sync = (): Promise<number> => syncfs.async(this.descriptor);
-      if (this.storage.pendingWrites === 'end-with-lock')
-        return void (await sync().catch(() => {}));
+      if (this.storage.pendingWrites === 'end-with-lock') {
+        await sync().catch(() => {});
+        return;
+      }
       // An error is reported once, and may be an old one. Only a clean pass shows that all is out.
       await sync().catch(sync);
       // The direct writes of a killed process are in no cache. A round trip queues behind them.

@@ -12,7 +12,9 @@ export function descriptorCopier(log: Log): WatchdogPorts['copy'] {
       return {
         descriptors: { volume: volume.descriptor, files: files.map((it) => it.descriptor) },
         flush: () => volume.flush(),
-        unlock: async () => void (await Promise.all(files.map((it) => it.unlock(LOCK_BYTE)))),
+        unlock: async () => {
+          await Promise.all(files.map((it) => it.unlock(LOCK_BYTE)));
+        },
         close: () => [volume, ...files].forEach((it) => void it.close()),
       };
     } catch (error) {
