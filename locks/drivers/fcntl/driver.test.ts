@@ -94,6 +94,18 @@ describe('when the kernel lock misleads', () => {
     expect(await (await host()).outcome()).toBe('granted');
   });
 
+  test('a descriptor that fails for good, as after an NFSv4 lease, is replaced', async ({
+    host,
+  }) => {
+    const hold = await (await host()).acquire();
+    const [dead] = hold.files;
+    vi.spyOn(dead!, 'read').mockRejectedValue(new SystemError('EIO', 'read'));
+    await expect.poll(() => hold.renew(true)).toEqual({ kind: 'renewed' });
+    expect(hold.files).not.toContain(dead);
+    const { driver, target } = await host();
+    expect((await driver.inquire(target)).kernelLocked).toBe(true);
+  });
+
   test.for(['ENOLCK', 'ENOSYS'])('%s is not mistaken for a holder', async (code, { host }) => {
     vi.spyOn(LinuxFile.prototype, 'tryLock').mockRejectedValue(new SystemError(code, 'fcntl'));
     const error = await (await host()).attempt().catch((it) => explain(it, 'data'));
