@@ -21,7 +21,9 @@ export function descriptorCopier(log: Log): WatchdogPorts['copy'] {
           lockspace: describeVolumes(volumes),
         },
         flush: () => volume.flush(),
-        unlock: async () => void (await Promise.all(files.map((it) => it.unlock(LOCK_BYTE)))),
+        unlock: async () => {
+          await Promise.all(files.map((it) => it.unlock(LOCK_BYTE)));
+        },
         close: () => [volume, ...files, ...volumes].forEach((it) => void it?.close()),
       };
     } catch (error) {
