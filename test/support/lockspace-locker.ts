@@ -1,11 +1,20 @@
 import type { DiskFile, Volume } from '../../locks/disk.ts';
 import type { LockDriver, Target } from '../../locks/drivers/driver.ts';
 import { withLockspace } from '../../locks/keeper/indirect.ts';
-import { type Location, type LockspaceSpec, lockspaceSpecSchema } from '../../locks/keeper/protocol.ts';
+import {
+  type Location,
+  type LockspaceSpec,
+  lockspaceSpecSchema,
+} from '../../locks/keeper/protocol.ts';
 import { openTarget } from '../../locks/linux/open-target.ts';
 import type { Runtime } from '../../locks/runtime.ts';
 
-export type DiskCall = Readonly<{ directory: string; name: string; kind: 'read' | 'write'; offset: number }>;
+export type DiskCall = Readonly<{
+  directory: string;
+  name: string;
+  kind: 'read' | 'write';
+  offset: number;
+}>;
 
 export type Indirection = Partial<Omit<LockspaceSpec, 'volumes'>> &
   Readonly<{

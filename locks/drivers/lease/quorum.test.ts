@@ -20,7 +20,12 @@ function lockspace(context: TestContext, count = 3) {
       if (how === 'hangs') await healed.promise;
       throw new SystemError('EIO', call.kind);
     };
-    const locker = await DiskLocker.open(context, inLockspace(leaseDriver, { volumes, before }), { directory }, request);
+    const locker = await DiskLocker.open(
+      context,
+      inLockspace(leaseDriver, { volumes, before }),
+      { directory },
+      request,
+    );
     context.onTestFinished(() => healed.resolve());
     return Object.assign(locker, { state });
   };
@@ -38,7 +43,8 @@ describe.for([
     const holder = await host([], {}, how);
     const hold = await holder.acquire();
     holder.state.out = minority;
-    for (let round = 0; round < 4; round++) expect(await hold.renew(true)).toEqual({ kind: 'renewed' });
+    for (let round = 0; round < 4; round++)
+      expect(await hold.renew(true)).toEqual({ kind: 'renewed' });
     const rival = await host(other, {}, how);
     expect(await rival.outcome()).toBe('HeldElsewhere');
     await giveUp(hold);
@@ -64,14 +70,17 @@ test('without a majority nothing is proven or granted, and the volumes are named
   expect(await hold.renew(true)).toMatchObject({ kind: 'lost' });
 });
 
-test.for(['exclusive', 'shared'] as const)('a volume that missed the release of a %s grant blocks nobody', async (mode, context) => {
-  const { host } = lockspace(context);
-  const holder = await host([], { mode });
-  const hold = await holder.acquire();
-  holder.state.out = [0];
-  await giveUp(hold);
-  expect((await (await host([1])).acquire()).token).toBe(2);
-});
+test.for(['exclusive', 'shared'] as const)(
+  'a volume that missed the release of a %s grant blocks nobody',
+  async (mode, context) => {
+    const { host } = lockspace(context);
+    const holder = await host([], { mode });
+    const hold = await holder.acquire();
+    holder.state.out = [0];
+    await giveUp(hold);
+    expect((await (await host([1])).acquire()).token).toBe(2);
+  },
+);
 
 test('a volume that missed a grant lets nobody in, and counts again once it is back', async (context) => {
   const { host, format } = lockspace(context);
