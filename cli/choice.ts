@@ -21,6 +21,17 @@ export function parseBits(what: string, text: string): bigint {
   );
 }
 
+const UNITS = ['', 'k', 'm', 'g', 't'];
+
+/** Reads a place on a disk, such as `1048576` or `2M`. sanlock's areas begin at whole MiB. */
+export function parseOffset(what: string, text: string): number {
+  const [, digits, unit = ''] = /^\s*(\d{1,15})\s*(?:([kmgt])(?:i?b)?)?\s*$/i.exec(text) ?? [];
+  const bytes = Number(digits) * 1024 ** UNITS.indexOf(unit.toLowerCase());
+  if (Number.isSafeInteger(bytes) && bytes % 2 ** 20 === 0) return bytes;
+  const remedy = 'Give a multiple of 1 MiB, such as 1048576 or 2M.';
+  throw new InputError(`${what} cannot be ${quote(text)}.`, remedy);
+}
+
 export function parseCount(what: string, text: string, [least, most] = [0, 2 ** 52]): number {
   const value = /^\s*\d{1,16}\s*$/.test(text) ? Number(text) : NaN;
   if (value >= least && value <= most) return value;

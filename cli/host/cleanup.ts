@@ -11,7 +11,7 @@ import { explain } from '../../locks/lock-error.ts';
 import { EXIT, print, printJson } from '../exit.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 import { briefRequest, runtime, tryOnce } from './on-disk.ts';
-import { findSpace, type Space } from './place.ts';
+import { findSpace, type Space } from './space.ts';
 
 /** An fcntl lock counts by its record: a file without one is virtlockd's, to delete itself. */
 const LOCK_FILE = { fcntl: /^\.([\da-f]{64})\.disklock$/, lease: /^([\da-f]{32})$/ };

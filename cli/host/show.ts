@@ -6,14 +6,22 @@ import type { LockspaceFlags } from './lockspace-options.ts';
 import { onDisk } from './on-disk.ts';
 import { placeOf } from './place.ts';
 
+/** True only as far as the two hosts' clocks agree. sanlock records no date. */
+function renewalAgeMs({ renewedAt }: HolderOnDisk): number | undefined {
+  const isDate = /^\d{4}-/.test(renewedAt) && Date.parse(renewedAt) > 0;
+  return isDate ? Math.max(0, Date.now() - Date.parse(renewedAt)) : undefined;
+}
+
 function describeHolder(holder: HolderOnDisk): string[] {
+  const ageMs = renewalAgeMs(holder);
+  const age = ageMs === undefined ? '' : `, ${seconds(ageMs)} ago if ours agrees`;
   const { name, node, mode, token, since, renewedAt, failoverAfterMs, covered, broken } = holder;
   const failover = covered
     ? 'its fence covers pending writes'
     : 'its pending writes are not covered';
   return [
     `  ${name} on ${node}: ${mode}, token ${token}${broken ? ', broken' : ''}`,
-    `    ${Date.parse(since) ? `since ${since}, ` : ''}last renewed ${renewedAt} (by its own clock)`,
+    `    ${Date.parse(since) ? `since ${since}, ` : ''}last renewed ${renewedAt} (by its own clock${age})`,
     `    fails over after ${seconds(failoverAfterMs)}; ${failover}`,
   ];
 }
@@ -39,7 +47,8 @@ export async function show(
   const inquiry = await onDisk(place, (driver, target) => driver.inquire(target));
   const { name } = place;
   const held = inquiry.holders.length > 0 || inquiry.kernelLocked;
-  if (json) printJson({ path: name, held, ...inquiry });
+  const holders = inquiry.holders.map((it) => ({ ...it, renewalAgeMs: renewalAgeMs(it) }));
+  if (json) printJson({ path: name, held, ...inquiry, holders });
   else for (const line of describe(name, inquiry)) process.stdout.write(`${printable(line)}\n`);
   return EXIT.ok;
 }

@@ -11,7 +11,7 @@ import { explain } from '../../locks/lock-error.ts';
 import { print, printJson } from '../exit.ts';
 import type { LockspaceFlags } from '../host/lockspace-options.ts';
 import { runtime } from '../host/on-disk.ts';
-import { findSpace } from '../host/place.ts';
+import { findSpace } from '../host/space.ts';
 import { hostSettings } from '../host/settings.ts';
 
 export type Flags = LockspaceFlags & Readonly<{ json?: boolean }>;
@@ -28,8 +28,10 @@ export async function keyedSpecOf(flags: Flags): Promise<LockspaceSpec> {
   return specOf(flags);
 }
 
-export const labelOf = ({ volumes }: LockspaceSpec): string =>
-  volumes.map(describeLocation).join(', ');
+export const labelsOf = ({ volumes, offset }: LockspaceSpec): string[] =>
+  volumes.map((it) => describeLocation(it) + (offset ? ` at byte ${offset}` : ''));
+
+export const labelOf = (spec: LockspaceSpec): string => labelsOf(spec).join(', ');
 
 export function guestOf({ hostIds, watchdogFireMs }: LockspaceSpec): Guest {
   return { node: hostname(), failoverAfterMs: MEMBER_FAILOVER_AFTER_MS, hostIds, watchdogFireMs };

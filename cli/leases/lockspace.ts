@@ -47,13 +47,14 @@ function geometryAskedFor({ sectorSize, align }: WriteFlags): Geometry | undefin
 
 type Plan = Readonly<{
   spaceName: string;
+  offset: number;
   geometry: Geometry | undefined;
   ioTimeoutSeconds: number;
 }>;
 
 async function format(
   location: Location,
-  { spaceName, geometry, ioTimeoutSeconds }: Plan,
+  { spaceName, offset, geometry, ioTimeoutSeconds }: Plan,
 ): Promise<void> {
   const { volume, file: image } = await openTarget(location);
   try {
@@ -70,7 +71,7 @@ async function format(
       const chosen = { spaceName, geometry: geometry ?? least };
       if (image === undefined)
         await volume.create(spaceName, blankLockspace(chosen, ioTimeoutSeconds));
-      else await writeLockspace({ volume, name, file, offset: 0 }, chosen, ioTimeoutSeconds);
+      else await writeLockspace({ volume, name, file, offset }, chosen, ioTimeoutSeconds);
     } finally {
       await file.close();
     }
@@ -105,7 +106,8 @@ export async function write(flags: WriteFlags): Promise<void> {
     );
   }
   const ioTimeoutSeconds = parseCount('--io-timeout', flags.ioTimeout, [1, 255]);
-  const plan = { spaceName: name, geometry: geometryAskedFor(flags), ioTimeoutSeconds };
+  const { offset = 0 } = found;
+  const plan = { spaceName: name, offset, geometry: geometryAskedFor(flags), ioTimeoutSeconds };
   const missing = [];
   for (const location of found.volumes) {
     const isThere = await withDisks({ ...found, volumes: [location] }, 'read', readHosts).then(

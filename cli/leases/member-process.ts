@@ -3,14 +3,13 @@ import { createServer, type Socket } from 'node:net';
 import { formatIfNew } from '../../locks/drivers/lease/disks.ts';
 import { Member } from '../../locks/drivers/lease/member.ts';
 import { answerRequests, sendEvent } from '../../locks/ipc/answerer.ts';
-import { describeLocation } from '../../locks/keeper/protocol.ts';
 import { becomeOnlyInstance } from '../../locks/linux/single-instance.ts';
 import { RunDirectory } from '../../locks/run-directory.ts';
 import { messageOf } from '../../locks/system-error.ts';
 import { EXIT, say } from '../exit.ts';
 import { runtime } from '../host/on-disk.ts';
 import { hostSettings } from '../host/settings.ts';
-import { type Flags, guestOf, specOf, withDisks } from './disks.ts';
+import { type Flags, guestOf, labelsOf, specOf, withDisks } from './disks.ts';
 import {
   type MemberRequest,
   type MemberStatus,
@@ -94,7 +93,7 @@ export async function serve(flags: Flags): Promise<void> {
   const directory = new RunDirectory(hostSettings(process.env).runDirectory);
   const name = memberName(spec);
   if (!becomeOnlyInstance(directory.file(`${name}.lock`))) return;
-  const desk = new Desk(spec.volumes.map(describeLocation));
+  const desk = new Desk(labelsOf(spec));
   rmSync(directory.socket(name), { force: true });
   const server = createServer((socket) => desk.accept(socket)).listen(directory.socket(name));
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => desk.leave());

@@ -45,7 +45,7 @@ export type MemberRequest = z.infer<typeof memberRequestSchema>;
 export const MEMBER_PREFIX = 'lockspace-';
 
 /** Of the member's files in the run directory. */
-export function memberName({ volumes }: LockspaceSpec): string {
-  const paths = JSON.stringify(volumes.map(describeLocation).toSorted());
+export function memberName({ volumes, offset = 0 }: LockspaceSpec): string {
+  const paths = JSON.stringify([offset, ...volumes.map(describeLocation).toSorted()]);
   return MEMBER_PREFIX + createHash('sha256').update(paths).digest('hex').slice(0, 16);
 }

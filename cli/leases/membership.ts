@@ -72,6 +72,7 @@ function describe({ volumes, state, hostId, generation }: MemberStatus): string 
 async function start(spec: LockspaceSpec, flags: Flags): Promise<Line | undefined> {
   const options = [
     ...spec.volumes.map((it) => `--lockspace=${describeLocation(it)}`),
+    ...(spec.offset ? [`--offset=${spec.offset}`] : []),
     ...(flags.hostIds ? [`--host-ids=${flags.hostIds}`] : []),
     `--watchdog-fire-timeout=${spec.watchdogFireMs}ms`,
   ];

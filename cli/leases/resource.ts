@@ -57,7 +57,7 @@ export async function write(flags: Flags): Promise<void> {
     await disks.ask(async (replica) => {
       await replica.verify().catch(async (error: unknown) => {
         if (!(error instanceof Missing) || spec.volumes.some(({ path }) => !path)) throw error;
-        await replica.useSpace((space) => writeResource(space, name));
+        await replica.useSpace((space) => writeResource(space, name, spec.resource));
       });
     }, spec.volumes.length);
     await describe(disks, flags);

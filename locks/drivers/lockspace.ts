@@ -17,6 +17,9 @@ export type LockspaceVolume = Readonly<{
 
 export type HostIds = Readonly<{ first: number; last: number }>;
 
+/** Where a lease begins: in its lockspace's file or device, or in `file` beside it. */
+export type ResourcePlace = Readonly<{ file?: string | undefined; offset: number }>;
+
 /** Where an indirect lock is kept, and its name there. */
 export type Lockspace = Readonly<{
   /** With more than one, a majority decides. */
@@ -25,6 +28,10 @@ export type Lockspace = Readonly<{
   key: string;
   /** The lock's file for each driver: the key, hashed as libvirt hashes a path. */
   files: Readonly<{ fcntl: string; lease: string }>;
+  /** In a file or device: the byte at which the lockspace begins. */
+  offset?: number | undefined;
+  /** In a file or device. Without it, the lease is found by its name. */
+  resource?: ResourcePlace | undefined;
   hostIds?: HostIds | undefined;
   watchdogFireMs: number;
 }>;

@@ -69,6 +69,9 @@ export const lockspaceSpecSchema = z.object({
   /** For leases: the ids that no sanlock host is given. */
   hostIds: z.object({ first: hostIdSchema, last: hostIdSchema }).optional(),
   watchdogFireMs: z.int().positive().default(WATCHDOG_FIRE_DEFAULT_MS),
+  /** In a file or device: where the lockspace begins, and where the lease does. */
+  offset: z.int().nonnegative().optional(),
+  resource: z.object({ file: z.string().optional(), offset: z.int().nonnegative() }).optional(),
 });
 export type LockspaceSpec = z.infer<typeof lockspaceSpecSchema>;
 

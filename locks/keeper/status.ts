@@ -20,7 +20,8 @@ export function waitingStatus(
   return { phase: hindrance ? 'waiting' : 'starting', reason, message, stalled, locks };
 }
 
-function phaseOf({ fencedFor, isFlushed, isVacated, line }: Tenure): Notice & { phase: Phase } {
+function phaseOf(tenure: Tenure): Notice & { phase: Phase } {
+  const { fencedFor, isFlushed, isVacated, line, held } = tenure;
   if (fencedFor) {
     return { phase: isFlushed || line.stage === 'quiet' ? 'fenced' : 'fencing', ...fencedFor };
   }
@@ -28,7 +29,11 @@ function phaseOf({ fencedFor, isFlushed, isVacated, line }: Tenure): Notice & { 
     return { phase: 'releasing', reason: 'Releasing', message: 'Flushing, then releasing.' };
   }
   if (line.why && line.stage === 'paused') return { phase: 'paused', ...line.why };
-  if (line.why && line.stage === 'late') return { phase: 'failing', ...line.why };
+  if (line.why && line.stage === 'late') {
+    const cause = held.find(({ lastError }) => lastError !== undefined)?.lastError;
+    const message = cause ? `${line.why.message} (${cause})` : line.why.message;
+    return { phase: 'failing', reason: line.why.reason, message };
+  }
   return { phase: 'held', reason: 'Held', message: 'All locks are held.' };
 }
 

@@ -75,7 +75,7 @@ export class Party {
 }
 
 export type Outcome =
-  | { kind: 'won'; sight: Sight; provenAtMs: number }
+  | { kind: 'won'; sight: Sight }
   /** An earlier ballot's value was committed in place of ours. */
   | { kind: 'helped' }
   | { kind: 'lost'; obstacle: Obstacle };
@@ -113,7 +113,7 @@ export type Bidding = Readonly<{
  * protocol: write a bid, then read everyone's claims. Of two who conflict, one sees the other.
  */
 export async function runBallot(party: Party, start: Sight, bidding: Bidding): Promise<Outcome> {
-  const { seat, rules, runtime } = party;
+  const { seat, rules } = party;
   const { hostId, generation } = seat.terms;
   const version = start.standing.nextVersion;
   const ballot = nextBallot(start.resource, hostId);
@@ -150,7 +150,6 @@ export async function runBallot(party: Party, start: Sight, bidding: Bidding): P
   };
   const isOwn = party.isOwn(proposal);
   const bid = isOwn ? first.standing.nextToken : 0;
-  const provenAtMs = runtime.nowMs();
   await party.write({ ...history(first.standing), bid }, { acceptedIn: ballot, proposal });
   const second = await bidding.watch.look(own);
   const lateObstacle = lostTo(second);
@@ -158,7 +157,7 @@ export async function runBallot(party: Party, start: Sight, bidding: Bidding): P
 
   if (!isOwn) return help(party, second.resource);
   await party.commit(second.resource.leader, { shortHold: bidding.mode === 'shared' });
-  return { kind: 'won', sight: second, provenAtMs };
+  return { kind: 'won', sight: second };
 }
 
 const lost = (obstacle: Obstacle): Outcome => ({ kind: 'lost', obstacle });
@@ -175,11 +174,13 @@ async function help(party: Party, { leader, sectors }: Resource): Promise<Outcom
 }
 
 /** The witness speaks for all holders, so it has the longest wait among them. */
-export async function writeWitness({ disks, claim }: Party, { open }: Standing): Promise<void> {
+export async function writeWitness(party: Party, { open }: Standing): Promise<void> {
+  const { disks, claim, block } = party;
   const sharers = open.filter(
     ({ mode, state }) => state === 'held' && !modesConflict(mode, claim.mode),
   );
   const failoverAfterMs = Math.max(...[claim, ...sharers].map((it) => it.failoverAfterMs));
   const covered = [claim, ...sharers].every((it) => it.covered);
-  await disks.ask((it) => it.writeWitness({ ...claim, failoverAfterMs, covered }));
+  const witness = { ...claim, failoverAfterMs, covered, leaseVersion: block.version };
+  await disks.ask((it) => it.writeWitness(witness));
 }

@@ -10,7 +10,7 @@ import { type Claim, NO_PROPOSAL } from './format/host-sector.ts';
 import type { Resource } from './format/resource.ts';
 import { LeaseHold } from './hold.ts';
 import { Introduction } from './introduction.ts';
-import { Missing } from './layout.ts';
+import { Missing, Replaced } from './layout.ts';
 import type { Answers, Quorum } from './quorum.ts';
 import type { Seat } from './seat.ts';
 import type { Standing } from './standing.ts';
@@ -68,7 +68,15 @@ export class LeaseContender implements Contender {
     this.#usher = new Usher(runtime, disks, { ...request, ...request.identity, ...rules });
   }
 
-  async probe(): Promise<Obstacle | undefined> {
+  probe(): Promise<Obstacle | undefined> {
+    return this.#probe().catch(unlessReplaced);
+  }
+
+  tryAcquire(): Promise<LeaseAttempt> {
+    return this.#tryAcquire().catch((error: unknown) => busy(unlessReplaced(error)));
+  }
+
+  async #probe(): Promise<Obstacle | undefined> {
     await this.#keepSeat();
     const joining = await this.#joined?.introduction?.obstacle();
     const { obstacle = joining } = await this.#sight();
@@ -76,7 +84,7 @@ export class LeaseContender implements Contender {
     return obstacle ?? (rest && this.#runtime.nowMs() < rest.untilMs ? rest.obstacle : undefined);
   }
 
-  async tryAcquire(): Promise<LeaseAttempt> {
+  async #tryAcquire(): Promise<LeaseAttempt> {
     const { resource, standing, obstacle } = this.#last?.sight ?? (await this.#sight());
     this.#last = undefined;
     if (obstacle) return busy(obstacle);
@@ -97,8 +105,8 @@ export class LeaseContender implements Contender {
   async #join(resource: Resource, standing: Standing): Promise<Joined | Obstacle> {
     const seat = await this.#usher.find(resource, standing);
     if ('reason' in seat) return seat;
-    const isShared = this.#request.mode === 'shared';
-    const introduction = isShared ? new Introduction(this.#runtime, this.#disks) : undefined;
+    const mustBeSeen = this.#request.mode === 'shared' && this.#rules.precautions;
+    const introduction = mustBeSeen ? new Introduction(this.#runtime, this.#disks) : undefined;
     this.#joined = { seat, introduction, renewedAtMs: this.#runtime.nowMs() };
     await seat.renew();
     return this.#joined;
@@ -167,7 +175,7 @@ export class LeaseContender implements Contender {
    * ballots and bids. Lamport's splitter lets at most one through: write the delta lease, see the
    * sector unused, write the sector, see the delta lease unchanged. The other writes nothing more.
    */
-  async #attempt({ seat, introduction }: Joined): Promise<LeaseAttempt> {
+  async #attempt({ seat, introduction, renewedAtMs }: Joined): Promise<LeaseAttempt> {
     const joining = await introduction?.obstacle();
     if (joining) return busy(joining);
     const sight = await this.#watch.look();
@@ -179,13 +187,14 @@ export class LeaseContender implements Contender {
     const party = this.#newParty(seat);
     let attempt: LeaseAttempt | undefined;
     try {
-      return (attempt = await this.#compete(party, sight));
+      return (attempt = await this.#compete(party, sight, renewedAtMs));
     } finally {
       if (attempt?.kind !== 'granted') await this.#withdraw(party).catch(() => {});
     }
   }
 
-  async #compete(party: Party, joined: Sight): Promise<LeaseAttempt> {
+  /** sanlock counts our silence from the delta lease, so a grant is proven no later than that. */
+  async #compete(party: Party, joined: Sight, provenAtMs: number): Promise<LeaseAttempt> {
     const mayGoOn = (written: Answers<unknown>): Promise<boolean> =>
       party.seat.isUndisputed((it) => joined.seenOn.has(it) && written.has(it));
     const bidding = { watch: this.#watch, mode: this.#request.mode };
@@ -194,7 +203,7 @@ export class LeaseContender implements Contender {
       this.#checkVersion(sight);
       const outcome = await runBallot(party, sight, round > 1 ? bidding : { ...bidding, mayGoOn });
       if (outcome.kind === 'lost') return busy(outcome.obstacle);
-      if (outcome.kind === 'won') return this.#grant(party, outcome.sight, outcome.provenAtMs);
+      if (outcome.kind === 'won') return this.#grant(party, outcome.sight, provenAtMs);
       if (round === BALLOTS_PER_ATTEMPT) break;
       sight = await this.#watch.look({ grantId: party.claim.grantId, isBalloting: false });
     }
@@ -223,7 +232,7 @@ export class LeaseContender implements Contender {
   async #withdraw(party: Party): Promise<void> {
     if (!(await party.seat.isUndisputed())) return;
     const { state, sequence } = party.claim;
-    if (state === 'held') return LeaseHold.of(party, -Infinity).release();
+    if (state === 'held') return LeaseHold.giveBack(party);
     if (sequence > 0) await party.write({ state: 'withdrawn', bid: 0 }, { released: true });
     await party.seat.leave();
   }
@@ -251,6 +260,13 @@ export class LeaseContender implements Contender {
     const [runtime, disks, rules] = [this.#runtime, this.#disks, this.#rules];
     return new Party({ runtime, disks, rules, seat, claim, block });
   }
+}
+
+/** A lease that was deleted under an attempt is made again by the next. */
+function unlessReplaced(error: unknown): Obstacle {
+  const cause = error instanceof LockError ? error.cause : undefined;
+  if (error instanceof Replaced || cause instanceof Replaced) return CONTENDED;
+  throw error;
 }
 
 function unlessMissing(error: unknown): false {

@@ -59,6 +59,16 @@ export class LeaseHold implements Hold {
     return new LeaseHold(party, provenAtMs, { fileIds, caveat: caveatOf(replicas) });
   }
 
+  /** Ends a grant that nobody was told of, and leaves the volumes fit for another attempt. */
+  static async giveBack(party: Party): Promise<void> {
+    const intents = party.disks.replicas.map((it) => [it, it.intent] as const);
+    try {
+      await LeaseHold.of(party, -Infinity).release();
+    } finally {
+      for (const [replica, intent] of intents) replica.intent = intent;
+    }
+  }
+
   constructor(
     party: Party,
     provenAtMs: number,
@@ -126,10 +136,13 @@ export class LeaseHold implements Hold {
   async retire(remove: () => Promise<void>): Promise<void> {
     const { disks, seat } = this.#party;
     await remove();
-    // A sanlock host that has the file open already must not find it free once we have left.
-    await disks.write((it) =>
-      it.use(({ resource }) => resource.write(LEADER_SECTOR, encodeClearedLeader())),
-    );
+    // A sanlock host that has the file open already must not find it free once we have left. A
+    // quorum has no such hosts, and one of its volumes might open the next holder's file instead.
+    if (disks.replicas.length === 1) {
+      await disks.write((it) =>
+        it.use(({ resource }) => resource.write(LEADER_SECTOR, encodeClearedLeader())),
+      );
+    }
     await this.#releaseWitness();
     await seat.leave();
   }

@@ -25,7 +25,13 @@ export type Site = Readonly<{ space: Region; resource: Region; format: ResourceF
 export type Intent = 'read' | 'write' | 'join' | 'create';
 
 /** Opens files for one site. Whoever made it closes `files`, also after a failure. */
-export type Opening = Readonly<{ volume: Volume; intent: Intent; files: DiskFile[] }>;
+export type Opening = Readonly<{
+  volume: Volume;
+  intent: Intent;
+  files: DiskFile[];
+  /** Where a lease that is made again goes on from, so that no version means two grants. */
+  lastVersion(): Promise<number>;
+}>;
 
 /** A lease's file, or its lockspace's, is not there or is no longer the same. */
 export class Missing extends LockError {
@@ -36,6 +42,9 @@ export class Missing extends LockError {
     this.subject = subject;
   }
 }
+
+/** A file was there a moment ago, as when a clean-up takes it. The next call opens it anew. */
+export class Replaced extends Missing {}
 
 /** How a lease lies on a volume. */
 export interface Layout {
@@ -56,6 +65,7 @@ async function openFile(
   if (!file && how.blank) {
     await volume.create(name, await how.blank());
     file = await open();
+    if (!file) throw new Replaced(volume.describe(name));
   }
   if (!file) throw new Missing(volume.describe(name));
   files.push(file);
@@ -76,15 +86,16 @@ function siteOf({ space, format }: Space, spot: Spot, resourceName: string): Sit
 const HEADER = { version: 1, driver: 'lease' };
 const PRIVATE = { geometry: COMPACT, spaceName: 'disklock', resourceName: 'data' };
 
-export function blankPrivateRecord(): Buffer {
+export function blankPrivateRecord(version = 0): Buffer {
   const space = blankLockspace(PRIVATE, IO_TIMEOUT_DEFAULT_SECONDS);
-  return Buffer.concat([encodeHeader(HEADER), space, blankResource(PRIVATE)]);
+  return Buffer.concat([encodeHeader(HEADER), space, blankResource(PRIVATE, version)]);
 }
 
 /** The header, a lockspace and its one lease, all in the record beside the data. */
 export function privateLayout({ file }: Target): Layout {
   const open = async (opening: Opening): Promise<Site> => {
-    const blank = opening.intent === 'create' ? blankPrivateRecord : undefined;
+    const make = async (): Promise<Buffer> => blankPrivateRecord(await opening.lastVersion());
+    const blank = opening.intent === 'create' ? make : undefined;
     const spot = await openFile(opening, recordName(file), { blank });
     checkHeader(await spot.file.read(0, SECTOR_BYTES), HEADER, describeSpot(spot));
     const space = new Region({ ...spot, offset: SECTOR_BYTES }, COMPACT);
@@ -121,7 +132,8 @@ export function directoryLayout({ name, files: { lease } }: Lockspace): Layout {
     async open(opening) {
       const space = await openSpace(opening);
       const mayCreate = opening.intent === 'create' || opening.intent === 'join';
-      const blank = (): Buffer => blankResource({ ...space.format, resourceName: lease });
+      const blank = async (): Promise<Buffer> =>
+        blankResource({ ...space.format, resourceName: lease }, await opening.lastVersion());
       const spot = await openFile(opening, lease, { blank: mayCreate ? blank : undefined });
       return siteOf(space, spot, lease);
     },
@@ -137,7 +149,7 @@ export async function* areasAfter({
   format,
 }: Space): AsyncGenerator<{ spot: Spot; first: Uint8Array; name: string | undefined }> {
   for (let index = 1; index <= AREAS_MAX; index++) {
-    const offset = index * format.geometry.areaBytes;
+    const offset = spot.offset + index * format.geometry.areaBytes;
     const first = await spot.file.read(offset, SECTOR_BYTES);
     if (first.length < SECTOR_BYTES) return;
     const isOurs =
@@ -148,21 +160,38 @@ export async function* areasAfter({
 }
 
 /**
- * One file or block device: the lockspace, then a lease in each area. Nothing is made on demand,
- * since two hosts could give one name two areas.
+ * One file or block device: the lockspace, then a lease in each area, unless the lease's place is
+ * given. Nothing is made on demand, since two hosts could give one name two areas.
  */
-export function imageLayout(file: string, { key, files }: Lockspace): Layout {
+export function imageLayout(file: string, lockspace: Lockspace): Layout {
+  const { key, files, offset = 0, resource } = lockspace;
+  const spotAt = async (opening: Opening, name: string, at: number): Promise<Spot> => ({
+    ...(await openFile(opening, name, { mayBeDevice: true })),
+    offset: at,
+  });
   const openSpace = async (opening: Opening): Promise<Space> =>
-    adoptSpace(await openFile(opening, file, { mayBeDevice: true }));
+    adoptSpace(await spotAt(opening, file, offset));
+  const unmade = (where: string): Missing =>
+    new Missing(`The lease ${key} in ${where}`, 'Make it with "disklock resource write".');
   return {
     openSpace,
     async open(opening) {
       const space = await openSpace(opening);
+      if (resource) {
+        const spot = await spotAt(opening, resource.file ?? file, resource.offset);
+        const first = await spot.file.read(spot.offset, SECTOR_BYTES);
+        if (first.length < SECTOR_BYTES || !first.some(Boolean)) throw unmade(describeSpot(spot));
+        // Any other name is refused when the leader is read.
+        return siteOf(
+          space,
+          spot,
+          readName(recordIn(first), 104) === files.lease ? files.lease : key,
+        );
+      }
       for await (const { spot, name } of areasAfter(space)) {
         if (name === key || name === files.lease) return siteOf(space, spot, name);
       }
-      const lease = `The lease ${key} in ${opening.volume.describe(file)}`;
-      throw new Missing(lease, 'Make it with "disklock resource write".');
+      throw unmade(describeSpot(space.space.spot));
     },
     witness: () => undefined,
   };

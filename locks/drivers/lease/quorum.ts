@@ -1,6 +1,7 @@
 import { explain, LockError } from '../../lock-error.ts';
 import type { Runtime } from '../../runtime.ts';
 import { SystemError } from '../../system-error.ts';
+import { Replaced } from './layout.ts';
 import type { Replica } from './replica.ts';
 
 /** How long a majority waits for the rest, so that healthy volumes stay in step. */
@@ -105,9 +106,9 @@ export class Quorum {
   #failure(failures: ReadonlyMap<Replica, unknown>): unknown {
     if (this.#lanes.length === 1) return [...failures.values()][0];
     const causes = [...failures].map(([{ label }, error]) => explain(error, label).message);
-    return new LockError('StorageFailing', {
-      problem: `Too few of the lockspace's ${this.#lanes.length} volumes can be used.`,
-      remedy: causes.toSorted().join(' '),
-    });
+    const problem = `Too few of the lockspace's ${this.#lanes.length} volumes can be used.`;
+    const cause = [...failures.values()].find((it) => it instanceof Replaced);
+    const remedy = causes.toSorted().join(' ');
+    return new LockError('StorageFailing', { problem, remedy }, { cause });
   }
 }

@@ -1,4 +1,5 @@
 import type { DiskFile, Volume } from '../../disk.ts';
+import { LockError } from '../../lock-error.ts';
 import { hasCode } from '../../system-error.ts';
 import type { Target } from '../driver.ts';
 import { readWitness, writeWitness } from '../witness.ts';
@@ -8,6 +9,7 @@ import {
   type Layout,
   Missing,
   type Opening,
+  Replaced,
   type Site,
   type Space,
 } from './layout.ts';
@@ -22,6 +24,7 @@ const witnessSchema = claimSchema.extend({
   sequence: claimSchema.shape.sequence.default(0),
   bid: claimSchema.shape.bid.default(0),
   lastToken: claimSchema.shape.lastToken.default(0),
+  leaseVersion: claimSchema.shape.generation.default(0),
 });
 
 export type ReplicaSpec = Readonly<{
@@ -69,7 +72,15 @@ export class Replica {
   use<T>(call: (site: Site) => Promise<T>): Promise<T> {
     return this.#guarded(async () => {
       this.#site ??= await this.#open((opening) => this.#spec.layout.open(opening));
-      return call(this.#site);
+      const site = this.#site;
+      try {
+        return await call(site);
+      } catch (error) {
+        // A clean-up spoils the file that it has deleted.
+        const isDamaged = error instanceof LockError && error.reason === 'RecordDamaged';
+        if (isDamaged) await checkCurrent(site.resource);
+        throw error;
+      }
     });
   }
 
@@ -98,7 +109,7 @@ export class Replica {
     return this.#withWitness((target) => readWitness(target, witnessSchema));
   }
 
-  async writeWitness(claim: Claim): Promise<void> {
+  async writeWitness(claim: Claim & { leaseVersion?: number }): Promise<void> {
     // With a beat, the fcntl driver can read it too.
     await this.#withWitness((target) => writeWitness(target, { ...claim, beat: claim.grantId }));
   }
@@ -128,7 +139,12 @@ export class Replica {
 
   async #open<T>(open: (opening: Opening) => Promise<T>): Promise<T> {
     await this.#closeFiles();
-    return open({ volume: await this.#openVolume(), intent: this.intent, files: this.#files });
+    const volume = await this.#openVolume();
+    const lastVersion = async (): Promise<number> => {
+      const target = this.#spec.layout.witness(volume);
+      return (target && (await readWitness(target, witnessSchema)))?.leaseVersion ?? 0;
+    };
+    return open({ volume, intent: this.intent, files: this.#files, lastVersion });
   }
 
   async #openVolume(): Promise<Volume> {
@@ -155,5 +171,5 @@ export class Replica {
 }
 
 async function checkCurrent({ spot: { volume, name, file } }: Region): Promise<void> {
-  if ((await volume.identify(name)) !== file.id) throw new Missing(volume.describe(name));
+  if ((await volume.identify(name)) !== file.id) throw new Replaced(volume.describe(name));
 }

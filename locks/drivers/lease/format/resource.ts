@@ -91,10 +91,11 @@ export function decodeResource(area: Uint8Array, format: ResourceFormat): Resour
   };
 }
 
-export function blankResource({ geometry, spaceName, resourceName }: ResourceFormat): Buffer {
+export function blankResource(format: ResourceFormat, version = 0): Buffer {
+  const { geometry, spaceName, resourceName } = format;
   const area = Buffer.alloc(geometry.areaBytes);
   const { maxHosts } = geometry;
-  const leader = { ...blankLeader(geometry, spaceName), name: resourceName };
+  const leader = { ...blankLeader(geometry, spaceName), name: resourceName, version };
   encodeLeader('resource', { ...leader, hostCount: maxHosts, maxHosts }).copy(area);
   encodeRequest(NO_REQUEST).copy(area, REQUEST_SECTOR * geometry.sectorBytes);
   return area;
