@@ -8,6 +8,26 @@ export const enclosureSpecSchema = z.discriminatedUnion('kind', [
     pids: z.string().optional(),
     freezer: z.string().optional(),
   }),
+  /**
+   * A cgroup that someone else makes after the grant, and the mounts that are made for it. It is
+   * occupied for as long as any of them exists.
+   */
+  z.object({
+    kind: z.literal('awaited'),
+    /** Is in the name of the cgroup, perhaps with `_` for `-`, and in the paths of its mounts. */
+    id: z.string().min(16),
+    /** In each hierarchy, the directory that it will be one or two levels beneath. */
+    beneath: z.object({
+      unified: z.string().optional(),
+      pids: z.string().optional(),
+      freezer: z.string().optional(),
+    }),
+    /** The process whose mounts count. */
+    mountsOf: z.int().positive(),
+    /** Parts of the paths of mounts that it may share, and of the paths of those who would. */
+    staged: z.array(z.string().min(1)),
+    sharers: z.string(),
+  }),
   /** For callers who may not make a cgroup: processes that inherit a mark. */
   z.object({ kind: z.literal('marked'), mark: z.int().positive() }),
 ]);

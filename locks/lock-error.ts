@@ -2,6 +2,7 @@ import { printable } from './printable.ts';
 import { errorCode, messageOf } from './system-error.ts';
 
 export type Reason =
+  | 'DeviceUnnamed'
   | 'DirectIoUnsupported'
   | 'DriverMismatch'
   | 'FilesystemUnproven'
@@ -20,7 +21,9 @@ export type Reason =
   | 'RunDirectoryUnusable'
   | 'StorageFailing'
   | 'VolumeFull'
-  | 'VolumeReadOnly';
+  | 'VolumeNotMounted'
+  | 'VolumeReadOnly'
+  | 'WrongVolume';
 
 /** Something that keeps a lock from being taken. `reason` goes into conditions and events. */
 export class LockError extends Error {

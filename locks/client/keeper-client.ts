@@ -9,9 +9,11 @@ import {
   type Phase,
   type ResourceSpec,
 } from '../keeper/protocol.ts';
+import { type TendedSpec, type TendedStatus, tendedStatusSchema } from '../lockspaces/protocol.ts';
 import { programVersion } from '../programs.ts';
 import { type Daemon, RunDirectory } from '../run-directory.ts';
 import type { Log } from '../runtime.ts';
+import type { Storage } from '../storage/classify.ts';
 import { messageOf } from '../system-error.ts';
 import type { Boot, Notice } from '../terms.ts';
 import {
@@ -119,6 +121,20 @@ export class KeeperClient {
     await this.#withKeeper((keeper) => keeper.call({ op: 'break', ownerId, name, token }));
   }
 
+  /** Names file systems that a holder got after its grant, to be flushed before the release. */
+  async noteMounted(ownerId: string, storages: Storage[]): Promise<void> {
+    await this.#withKeeper((keeper) => keeper.call({ op: 'mounted', ownerId, storages }));
+  }
+
+  /** A new keeper tends nothing until it is told, so call this again and again. */
+  async tend(lockspaces: TendedSpec[]): Promise<TendedStatus[]> {
+    let answer: unknown;
+    await this.#withKeeper(async (keeper) => {
+      answer = await keeper.call({ op: 'tend', lockspaces });
+    });
+    return tendedStatusSchema.array().parse(answer);
+  }
+
   async setStoppedHosts(hosts: readonly Boot[]): Promise<void> {
     this.#stoppedHosts = [...hosts];
     await this.#withKeeper((keeper) => keeper.call({ op: 'stoppedHosts', hosts: [...hosts] }));
@@ -138,6 +154,7 @@ export class KeeperClient {
       const oldWatchdog = watchdog.version !== this.#version('watchdog');
       if (!oldWatchdog && keeper.version === this.#version('keeper')) return true;
       // A process that waits on a hung mount cannot end, and its successor could not start.
+      if (keeper.isStuck) return false;
       const calm = ['waiting', 'held', 'fenced'];
       if (!this.#statuses.values().every(({ phase }) => calm.includes(phase))) return false;
       process.kill((oldWatchdog ? watchdog : keeper).pid, 'SIGKILL');

@@ -37,5 +37,6 @@ export function adopt(ports: KeeperPorts, saved: SavedOwner, survivor?: Survivor
   const isLost = saved.granted && grants.length < real.length && !hasEnded;
   const underway = guard && hasReached(guard.stage, 'terminating') ? guard.why : undefined;
   const fencedFor = saved.fencedFor ?? underway ?? (isLost ? GUARDS_DIED : undefined);
-  return { locks: saved.locks, grants, granted: saved.granted, ending: saved.ending, fencedFor };
+  const { locks, granted, ending, mounted } = saved;
+  return { locks, grants, granted, ending, mounted, fencedFor };
 }

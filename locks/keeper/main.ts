@@ -1,20 +1,25 @@
 import { DaemonProcess } from '../daemon.ts';
 import { allDrivers } from '../drivers/registry.ts';
 import { openEnclosure } from '../linux/enclosure.ts';
+import { Lane } from '../linux/lane.ts';
 import { findVolume, openTarget } from '../linux/open-target.ts';
 import { linuxRuntime } from '../linux/runtime.ts';
+import { Tenders } from '../lockspaces/tenders.ts';
 import { afterMs, FAILOVER_AFTER_DEFAULT_MS } from '../timing.ts';
 import { Keeper } from './keeper.ts';
 import { Clients } from './process/clients.ts';
 import { FileStore } from './process/store.ts';
 import { type Attached, attachWatchdog } from './process/watchdog-link.ts';
+import type { Location } from './protocol.ts';
 
 const REATTACH_MS = 20;
+const STUCK_AFTER_MS = 1_000;
 
 const daemon = new DaemonProcess('keeper');
 const runtime = linuxRuntime(daemon.log);
 const store = new FileStore(daemon.directory.file('owners'), daemon.log);
-const clients = new Clients();
+const tenders = new Tenders(runtime);
+const clients = new Clients(tenders);
 const saved = store.loadAll();
 let keeper: Keeper | undefined;
 
@@ -29,7 +34,8 @@ const ports = {
   runtime,
   drivers: allDrivers(runtime),
   store,
-  openTarget,
+  openTarget: (location: Location) =>
+    location.isTended ? tenders.open(location) : openTarget(location),
   findVolume,
   enclosure: openEnclosure,
   publish: clients.publish.bind(clients),
@@ -41,6 +47,7 @@ const hello = (): unknown => ({
   pid: process.pid,
   version: daemon.version,
   guardedBy: running.isFullyGuarded ? watchdog?.pid : undefined,
+  isStuck: Lane.longestCallMs > STUCK_AFTER_MS,
 });
 daemon.serve(
   (socket) => clients.accept(socket, running, hello),

@@ -2,6 +2,8 @@ import { z } from 'zod';
 import { describeEntry } from '../disk.ts';
 import { LOCKSPACE_NAME_DEFAULT, WATCHDOG_FIRE_DEFAULT_MS } from '../drivers/lockspace.ts';
 import { enclosureSpecSchema } from '../enclosure.ts';
+import { tendedSpecSchema } from '../lockspaces/protocol.ts';
+import { storageSchema } from '../storage/classify.ts';
 import {
   bootSchema,
   coverageSchema,
@@ -48,8 +50,15 @@ export const locationSchema = z.object({
   path: z.string().optional(),
   /** What messages call `directory`, such as `claim data`. */
   label: z.string(),
+  /** A volume of a tended lockspace, whose present process stands in for `pid`. */
+  isTended: z.boolean().optional(),
 });
 export type Location = z.infer<typeof locationSchema>;
+
+/** How a resource names a tended volume. It stays good while processes come and go. */
+export function tendedLocation(volume: Pick<Location, 'directory' | 'label'>): Location {
+  return { pid: 1, directory: volume.directory, label: volume.label, isTended: true };
+}
 
 export function describeLocation({ label, path = '' }: Location): string {
   return describeEntry({ root: label, within: path });
@@ -66,6 +75,8 @@ export const lockspaceSpecSchema = z.object({
     .regex(/^\w[\w.-]{0,47}$/)
     .default(LOCKSPACE_NAME_DEFAULT),
   key: z.string().min(1).max(4096),
+  /** The key is a WWID or an LVM UUID, which virtlockd does not hash. */
+  isDeviceKey: z.boolean().optional(),
   /** For leases: the ids that no sanlock host is given. */
   hostIds: z.object({ first: hostIdSchema, last: hostIdSchema }).optional(),
   watchdogFireMs: z.int().positive().default(WATCHDOG_FIRE_DEFAULT_MS),
@@ -77,6 +88,11 @@ export const resourceSpecSchema = z.object({
   name: z.string(),
   /** What is guarded: it is flushed, and the fence is judged by it. */
   location: locationSchema,
+  /**
+   * `location` is only a stand-in. The lock guards no volume, or volumes that are mounted after the
+   * grant, and which no descriptor of ours may keep mounted.
+   */
+  guards: z.enum(['nothing', 'later-mounts']).optional(),
   /** Keeps the lock there. Nothing is then written at `location`. */
   lockspace: lockspaceSpecSchema.optional(),
   /** For a lease: refuse unless it has this version. */
@@ -141,6 +157,8 @@ export const keeperInfoSchema = z.object({
   version: z.string(),
   /** The pid of the watchdog, once it guards every lock that is held. */
   guardedBy: z.int().optional(),
+  /** One of its calls waits on storage, so it could not end now. */
+  isStuck: z.boolean().optional(),
 });
 
 const about = { ownerId: ownerIdSchema };
@@ -164,6 +182,10 @@ export const keeperRequestSchema = z.discriminatedUnion('op', [
   z.object({ op: z.literal('inquire'), ownerId: ownerIdSchema.optional() }),
   /** Writes on the disk that grants up to `token` are void. */
   z.object({ op: z.literal('break'), ...about, name: z.string(), token: tokenSchema }),
+  /** File systems that a holder got after its grant. They are flushed before the release. */
+  z.object({ op: z.literal('mounted'), ...about, storages: z.array(storageSchema).max(256) }),
+  /** Replaces the lockspaces that are tended while this connection lasts. Answers with their state. */
+  z.object({ op: z.literal('tend'), lockspaces: z.array(tendedSpecSchema) }),
   /** Boots that are known to write no more. Replaces the last list. */
   z.object({ op: z.literal('stoppedHosts'), hosts: z.array(bootSchema) }),
 ]);

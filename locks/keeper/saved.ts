@@ -23,6 +23,7 @@ export const savedOwnerSchema = z.object({
   /** False until a client may have heard "held". */
   granted: z.boolean(),
   ending: z.boolean(),
+  mounted: z.array(storageSchema).optional(),
   fencedFor: noticeSchema.optional(),
 });
 export type SavedOwner = z.infer<typeof savedOwnerSchema>;

@@ -24,6 +24,7 @@ export type Beginning = Readonly<{
   grants: readonly Grant[];
   granted: boolean;
   ending: boolean;
+  mounted?: readonly Storage[] | undefined;
   fencedFor?: Notice | undefined;
 }>;
 
@@ -48,6 +49,7 @@ export class Tenure {
   readonly #alarm: Alarm;
   readonly #changed: () => void;
   #ending: boolean;
+  #mounted: readonly Storage[];
   #isWithdrawn = false;
   #killAtMs = Infinity;
 
@@ -58,6 +60,7 @@ export class Tenure {
     this.#alarm = new Alarm(ports.runtime);
     this.#changed = changed;
     this.#ending = beginning.ending;
+    this.#mounted = beginning.mounted ?? [];
     this.granted = beginning.granted;
     this.saved = beginning.locks;
     const events = {
@@ -75,7 +78,15 @@ export class Tenure {
   save(): void {
     const { saved, granted, fencedFor } = this;
     const state = { owner: this.#owner, locks: [...saved], granted, fencedFor };
-    this.#ports.store.save({ version: 1, ...state, ending: this.#ending });
+    const mounted = [...this.#mounted];
+    this.#ports.store.save({ version: 1, ...state, ending: this.#ending, mounted });
+  }
+
+  /** File systems to flush before any release. Throws as `save` does. */
+  noteMounted(storages: readonly Storage[]): void {
+    const all = [...this.#mounted, ...storages];
+    this.#mounted = [...new Map(all.map((it) => [it.device, it])).values()];
+    this.save();
   }
 
   /** The owner has ended for good. */
@@ -219,6 +230,8 @@ export class Tenure {
 
   /** Each volume by itself, so that a hung one keeps only its own lock. */
   async #flushAndRelease(): Promise<void> {
+    // Another mount can keep a file system, and its pending writes, after the owner's has gone.
+    for (const storage of this.#mounted) await this.#flushUnopened(storage);
     const flushes = this.held.map((lock) => lock.flush());
     const releases = this.held.map(async (lock, index) => {
       await flushes[index];
@@ -229,7 +242,7 @@ export class Tenure {
     );
     await Promise.all([
       ...flushes,
-      ...lost.map(({ opened }) => opened && this.#flushLost(opened.storage)),
+      ...lost.map(({ opened }) => opened && this.#flushUnopened(opened.storage)),
     ]);
     this.isFlushed = true;
     this.#changed();
@@ -252,8 +265,8 @@ export class Tenure {
     await closed;
   }
 
-  /** For a lock whose descriptors died with both daemons. Its record stays unreleased. */
-  async #flushLost(storage: Storage): Promise<void> {
+  /** For storage that we never had a descriptor of, or whose descriptors died with both daemons. */
+  async #flushUnopened(storage: Storage): Promise<void> {
     for (;;) {
       try {
         const volume = await this.#ports.findVolume(storage);

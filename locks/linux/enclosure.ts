@@ -1,11 +1,13 @@
 import { randomInt } from 'node:crypto';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import type { Enclosure, EnclosureSpec } from '../enclosure.ts';
+import { AwaitedEnclosure } from './awaited-enclosure.ts';
 import { cgroupDirectory, cgroupMounts, cgroupPaths } from './cgroup.ts';
 import { CgroupEnclosure } from './cgroup-enclosure.ts';
 import { MarkedEnclosure, markProcess } from './marked-enclosure.ts';
 
 export function openEnclosure(spec: EnclosureSpec): Enclosure {
+  if (spec.kind === 'awaited') return new AwaitedEnclosure(spec);
   return spec.kind === 'cgroup' ? new CgroupEnclosure(spec) : new MarkedEnclosure(spec.mark);
 }
 

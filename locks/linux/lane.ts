@@ -1,6 +1,7 @@
 /** Runs a bounded number of calls at once, so that a hung mount costs a bounded number of threads. */
 export class Lane {
   static readonly #byKey = new Map<string, Lane>();
+  static readonly #calls = new Set<{ sinceMs: number }>();
   readonly #key: string;
   readonly #queue: (() => void)[] = [];
   #running = 0;
@@ -16,6 +17,11 @@ export class Lane {
     return Lane.#byKey.size === 0;
   }
 
+  static get longestCallMs(): number {
+    const [oldest] = Lane.#calls;
+    return oldest ? performance.now() - oldest.sinceMs : 0;
+  }
+
   private constructor(key: string) {
     this.#key = key;
   }
@@ -23,9 +29,12 @@ export class Lane {
   async #run<T>(width: number, call: () => Promise<T>): Promise<T> {
     if (this.#running < width) this.#running++;
     else await new Promise<void>((resolve) => this.#queue.push(resolve));
+    const timing = { sinceMs: performance.now() };
+    Lane.#calls.add(timing);
     try {
       return await call();
     } finally {
+      Lane.#calls.delete(timing);
       const next = this.#queue.shift();
       if (next) next();
       else if (--this.#running === 0) Lane.#byKey.delete(this.#key);

@@ -11,6 +11,7 @@ import { bind } from './libc.ts';
 
 const syncfs = bind('syncfs', 'int syncfs(int)');
 const fsync = bind('fsync', 'int fsync(int)');
+const fadvise = bind('fadvise', 'int posix_fadvise(int, long, long, int)');
 const fstatfs = bind('statfs', 'int fstatfs(int, void *)');
 const fgetxattr = bind('getxattr', 'long fgetxattr(int, const char *, void *, long)');
 const fsetxattr = bind('setxattr', 'int fsetxattr(int, const char *, void *, long, int)');
@@ -22,6 +23,7 @@ const FLAGS: Readonly<Record<Access, number>> = {
   lock: O_RDWR,
 };
 
+const POSIX_FADV_DONTNEED = 4;
 const ATTRIBUTE_MAX_BYTES = 4096;
 const NO_ATTRIBUTE = [
   'ENODATA',
@@ -127,6 +129,8 @@ export class LinuxVolume extends Descriptor implements Volume {
     const device = await this.open(name, 'read', true);
     if (!device) return;
     await fsync.async(device.descriptor).catch(() => {});
+    // What stayed in the cache would be read again after another host has changed it.
+    await fadvise.async(device.descriptor, 0, 0, POSIX_FADV_DONTNEED);
     await device.close();
   }
 

@@ -32,6 +32,8 @@ const CLIENT_ONLY = new Set(
 );
 const LOCAL_OPTIONS = ['nolock', 'local_lock=all', 'local_lock=posix', 'nobrl', 'localflocks'];
 
+export const NO_STORAGE = 'no volume';
+export const LATER_MOUNTS = 'a volume that stays mounted';
 const BLOCK_DEVICE = 'a block device';
 /** One disk that several nodes use. */
 const SHARED_DISK = new Set([BLOCK_DEVICE, 'gfs2', 'ocfs2']);

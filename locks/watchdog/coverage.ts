@@ -1,4 +1,4 @@
-import type { Storage } from '../storage/classify.ts';
+import { NO_STORAGE, type Storage } from '../storage/classify.ts';
 import type { Coverage, OnLoss } from '../terms.ts';
 
 /** What the watchdog has at hand to stop one lock's pending writes. */
@@ -21,6 +21,9 @@ export function coverageOf(means: Means): Coverage {
   if (onLoss === 'Pause') {
     const cause = 'A paused holder may still have writes pending, so none takes over by itself.';
     return not('PauseKeepsWrites', `${cause} Set onLoss to Kill for failover.`);
+  }
+  if (storage.type === NO_STORAGE) {
+    return ready('NoVolume', 'The lock guards no volume, so a fence only stops the holder.');
   }
   if (storage.pendingWrites === 'end-with-lock') {
     return ready('WritesEndWithLock', `On ${storage.type}, no write outlives the holder's lock.`);

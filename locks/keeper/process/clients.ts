@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { answerRequests, sendEvent } from '../../ipc/answerer.ts';
+import type { Tenders } from '../../lockspaces/tenders.ts';
 import type { Keeper } from '../keeper.ts';
 import type { Owner } from '../owner.ts';
 import { keeperRequestSchema, type OwnerStatus, type ParsedKeeperRequest } from '../protocol.ts';
@@ -14,6 +15,13 @@ type Client = {
 /** The keeper's side of its socket. */
 export class Clients {
   readonly #clients = new Set<Client>();
+  readonly #tenders: Tenders;
+  /** Who asked for them. Nobody else would tell us when a pid is no longer that volume's. */
+  #tendedFor: Client | undefined;
+
+  constructor(tenders: Tenders) {
+    this.#tenders = tenders;
+  }
 
   publish(status: OwnerStatus): void {
     for (const { socket, follows, registered } of this.#clients) {
@@ -27,14 +35,18 @@ export class Clients {
     this.#clients.add(client);
     socket.once('close', () => {
       this.#clients.delete(client);
+      if (this.#tendedFor === client) this.#tenders.set([]);
       for (const [id, owner] of client.registered) {
         const isWanted = this.#clients.values().some(({ registered }) => registered.has(id));
         if (!isWanted) owner.withdraw();
       }
     });
-    answerRequests(socket, keeperRequestSchema, (request) =>
-      request.op === 'hello' ? hello() : handle(request, keeper, client),
-    );
+    answerRequests(socket, keeperRequestSchema, (request) => {
+      if (request.op === 'hello') return hello();
+      if (request.op !== 'tend') return handle(request, keeper, client);
+      this.#tendedFor = client;
+      return this.#tenders.set(request.lockspaces);
+    });
   }
 }
 
@@ -46,6 +58,7 @@ function handle(request: ParsedKeeperRequest, keeper: Keeper, client: Client): u
   };
   switch (request.op) {
     case 'hello':
+    case 'tend':
       return undefined;
     case 'register':
       return void client.registered.set(request.owner.id, keeper.register(request.owner));
@@ -61,6 +74,11 @@ function handle(request: ParsedKeeperRequest, keeper: Keeper, client: Client): u
       return known(request.ownerId).fence(request.why);
     case 'break':
       return keeper.owners.get(request.ownerId)?.break(request.name, request.token);
+    case 'mounted': {
+      const { tenure } = known(request.ownerId);
+      if (!tenure?.granted || tenure.isVacated) throw new Error('The owner holds no lock.');
+      return tenure.noteMounted(request.storages);
+    }
     case 'stoppedHosts':
       return void (keeper.stoppedHosts = request.hosts);
     case 'inquire': {
