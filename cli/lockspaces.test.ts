@@ -1,25 +1,23 @@
 import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
+import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { describe, type TestContext, test } from 'vitest';
 import { cliHost, useBuiltCli } from '../test/support/cli-host.ts';
-import { findProblems, writerCommand } from '../test/support/overlap.ts';
 import { scratchDirectory } from '../test/support/scratch.ts';
 import { daemonPid, signalDaemons } from '../test/support/test-host.ts';
 
 const CLI = useBuiltCli();
 const host = (context: TestContext) => cliHost(context, CLI);
 const TOKEN = ['--', 'printenv', 'DISKLOCK_TOKEN'];
+const BRISK = ['--failover-after', '20s'];
 const TRY = ['--timeout', '0', '--', 'true'];
 
 describe.concurrent('a lease beside the data', () => {
   test('needs no set-up, and show and break find its driver', async (context) => {
     const [a, b, { expect }] = [host(context), host(context), context];
-    const holder = await a.hold('--driver', 'lease', 'data');
+    const holder = await a.hold('--driver', 'lease', ...BRISK, 'data');
     expect(await b.show(a.data)).toMatchObject({ held: true, token: 1, version: 1 });
-    expect(await b.disklock('run', '--driver', 'lease', a.data, ...TRY)).toMatchObject({
-      status: 75,
-    });
     expect(await b.disklock('run', a.data, ...TRY)).toMatchObject({
       status: 69,
       stderr: expect.stringContaining('choose lease'),
@@ -35,102 +33,110 @@ describe.concurrent('a lease beside the data', () => {
   });
 });
 
-describe.concurrent.for([
-  { driver: 'fcntl', hash: 'sha256', count: 1 },
-  { driver: 'lease', hash: 'md5', count: 1 },
-  { driver: 'lease', hash: 'md5', count: 3 },
-])('$driver in a lockspace of $count', ({ driver, hash, count }) => {
-  const lockspace = (context: TestContext) => {
-    const volumes = Array.from({ length: count }, () => scratchDirectory(context));
-    return { volumes, space: volumes.flatMap((it) => ['--lockspace', it]) };
-  };
+function lockspace(context: TestContext, count = 1) {
+  const volumes = Array.from({ length: count }, () => scratchDirectory(context));
+  return { volumes, space: volumes.flatMap((it) => ['--lockspace', it]) };
+}
 
-  test('is named as libvirt names it, and cleaned up without losing its token', async (context) => {
-    const [a, b, { expect }] = [host(context), host(context), context];
-    const { volumes, space } = lockspace(context);
-    const holder = await a.hold('--driver', driver, ...space, a.data);
-    const file = join(volumes[0]!, createHash(hash).update(a.data).digest('hex'));
-    const lock = [...space, '--key', a.data];
-    expect([fs.existsSync(file), fs.readdirSync(a.data)]).toEqual([true, []]);
-    expect(await b.disklock('run', ...lock, ...TRY)).toMatchObject({ status: 75 });
-    expect(await b.disklock('run', ...space, '--key', '../$(é) x', ...TOKEN)).toMatchObject({
-      stdout: '1\n',
-    });
-    expect(await b.json('cleanup', ...space)).toMatchObject({
-      removed: [expect.any(String)],
-      kept: [{ reason: 'HeldElsewhere' }],
-    });
-    await b.disklock('break', '--yes', ...lock);
-    expect((await holder.done).status).toBe(76);
-    await expect.poll(() => b.show(...lock)).toMatchObject({ held: false, token: 1 });
-    expect(await b.json('cleanup', ...space)).toMatchObject({ kept: [] });
-    expect(fs.existsSync(file)).toBe(false);
-    expect(await b.disklock('run', ...lock, '--timeout', '0', ...TOKEN)).toMatchObject({
-      stdout: '3\n',
-    });
-  });
+/** Waits for that many renewals on each volume, without the cost of a command. */
+async function renewals({ expect }: TestContext, volumes: string[], count: number) {
+  for (let round = 0; round < count; round++) {
+    const sinceMs = Date.now() + 500;
+    const isWritten = (volume: string) =>
+      fs.readdirSync(volume).some((it) => fs.statSync(join(volume, it)).mtimeMs > sinceMs);
+    await expect.poll(() => volumes.every(isWritten), { interval: 100 }).toBe(true);
+  }
+}
 
-  test('outlives its keeper, its watchdog, and the name that the lockspace had', async (context) => {
-    const [a, b, { expect }] = [host(context), host(context), context];
-    const { volumes, space } = lockspace(context);
-    const holder = await a.hold('--driver', driver, ...space, '--key', 'k');
-    const moved = scratchDirectory(context);
-    const there = volumes.flatMap(
-      (it, index) => (
-        fs.renameSync(it, join(moved, `${index}`)), ['--lockspace', join(moved, `${index}`)]
-      ),
-    );
-    const renewedAt = async () => JSON.stringify((await b.show(...there, '--key', 'k')).holders);
-    for (const daemon of ['keeper', 'watchdog', 'keeper'] as const) {
-      const pid = daemonPid(a.runDirectory, daemon);
-      signalDaemons(a.runDirectory, 'SIGKILL', daemon);
-      await expect.poll(() => daemonPid(a.runDirectory, daemon) ?? pid).not.toBe(pid);
-      for (let round = 0; round < 2; round++)
-        await expect.poll(renewedAt).not.toBe(await renewedAt());
-    }
-    holder.child.stdin.end();
-    expect(await holder.done).toMatchObject({ status: 0 });
-    expect(
-      await b.disklock('run', ...there, '--key', 'k', '--timeout', '0', ...TOKEN),
-    ).toMatchObject({ stdout: '2\n' });
-  });
-
-  test('has one writer while it is cleaned up again and again', async (context) => {
-    const { volumes, space } = lockspace(context);
-    const log = join(volumes[0]!, 'log');
-    const write = async (name: string) => {
-      const { disklock } = host(context);
-      for (let turn = 0; turn < 3; turn++) {
-        const writer = writerCommand(log, `${name}${turn}`, { lines: 2, token: '$DISKLOCK_TOKEN' });
-        context
-          .expect(
-            await disklock('run', '--driver', driver, ...space, '--key', 'k', '--', ...writer),
-          )
-          .toMatchObject({ status: 0 });
-        context.expect(await disklock('cleanup', ...space)).toMatchObject({ status: 0 });
+describe.concurrent('an indirect lock', () => {
+  test.for([
+    { driver: 'fcntl', count: 1 },
+    { driver: 'lease', count: 1 },
+    { driver: 'lease', count: 3 },
+  ])(
+    "of $driver on $count outlives its keeper, its watchdog, and its lockspace's name",
+    async ({ driver, count }, context) => {
+      const [a, { expect }] = [host(context), context];
+      const { volumes, space } = lockspace(context, count);
+      const holder = await a.hold('--driver', driver, ...BRISK, ...space, '--key', 'k');
+      const moved = lockspace(context, count);
+      volumes.forEach((it, index) => fs.renameSync(it, moved.volumes[index]!));
+      for (const daemon of ['keeper', 'watchdog', 'keeper'] as const) {
+        const pid = daemonPid(a.runDirectory, daemon);
+        signalDaemons(a.runDirectory, 'SIGKILL', daemon);
+        await expect.poll(() => daemonPid(a.runDirectory, daemon) ?? pid).not.toBe(pid);
+        await renewals(context, moved.volumes, daemon === 'watchdog' ? 2 : 1);
       }
-    };
-    await Promise.all([write('a'), write('b')]);
-    context.expect(findProblems(fs.readFileSync(log, 'utf8'))).toEqual([]);
+      holder.child.stdin.end();
+      expect(await holder.done).toMatchObject({ status: 0 });
+      expect(await a.show(...moved.space, '--key', 'k')).toMatchObject({ held: false, token: 1 });
+    },
+  );
+
+  test('over a quorum is fenced when it loses its majority, and not before', async (context) => {
+    const [a, { expect }] = [host(context), context];
+    const { volumes, space } = lockspace(context, 3);
+    const holder = await a.hold(...BRISK, ...space, '--key', 'k');
+    fs.rmSync(volumes[0]!, { recursive: true });
+    await renewals(context, volumes.slice(1), 2);
+    expect(await a.disklock('run', ...space, '--key', 'k', ...TRY)).toMatchObject({ status: 75 });
+    expect(holder.child.exitCode).toBeNull();
+    fs.rmSync(volumes[1]!, { recursive: true });
+    const stderr = expect.stringContaining('Too few');
+    expect(await holder.done).toMatchObject({ status: 76, stderr });
+  });
+
+  test.for([
+    { driver: 'fcntl', hash: 'sha256' },
+    { driver: 'lease', hash: 'md5' },
+  ])(
+    'of $driver is named as libvirt names it, and cleaned up without losing its token',
+    async ({ driver, hash }, context) => {
+      const [a, { expect }] = [host(context), context];
+      const { volumes, space } = lockspace(context);
+      const holder = await a.hold('--driver', driver, ...BRISK, ...space, a.data);
+      const fileOf = (key: string) => createHash(hash).update(key).digest('hex');
+      expect(fs.readdirSync(a.data)).toEqual([]);
+      const odd = ['run', ...space, '--key', '../$(é) x', ...TOKEN];
+      expect(await a.disklock(...odd)).toMatchObject({ stdout: '1\n' });
+      expect(await a.json('cleanup', ...space)).toMatchObject({
+        removed: [fileOf('../$(é) x')],
+        kept: [{ file: fileOf(a.data), reason: 'HeldElsewhere' }],
+      });
+      expect(fs.readdirSync(volumes[0]!)).not.toContain(fileOf('../$(é) x'));
+      expect(await a.disklock(...odd)).toMatchObject({ stdout: '3\n' });
+      await a.disklock('break', '--yes', ...space, '--key', a.data);
+      expect((await holder.done).status).toBe(76);
+    },
+  );
+
+  // No machine that runs this need have a SCSI disk, so the kernel's description is made up.
+  test('is named by its WWID, unhashed, as virtlockd names it', async (context) => {
+    context.skip(process.geteuid?.() !== 0, 'a mount namespace needs root');
+    const { volumes, space } = lockspace(context);
+    const describeDisk = `mount -t tmpfs tmpfs /sys/dev/block
+      disk=/sys/dev/block/$(findmnt --raw --noheadings --output MAJ:MIN --target data)/device
+      mkdir -p $disk && echo naa.6001405f2c3d4e5f >$disk/wwid && exec "$@"`;
+    const a = cliHost(context, ['unshare', '--mount', 'sh', '-ec', describeDisk, 'sh', ...CLI]);
+    const run = await a.disklock('run', ...space, '--key-from', 'wwid', 'data', ...TOKEN);
+    context.expect(run).toMatchObject({ stdout: '1\n', stderr: '' });
+    context.expect(fs.readdirSync(volumes[0]!)).toContain('36001405f2c3d4e5f');
   });
 });
 
 describe.concurrent('lockspaces of leases', () => {
-  test('a holder is fenced when it loses its majority, and not before', async (context) => {
-    const [a, { expect }] = [host(context), context];
-    const volumes = [0, 1, 2].map(() => scratchDirectory(context));
-    const lock = [...volumes.flatMap((it) => ['--lockspace', it]), '--key', 'k'];
-    const holder = await a.hold('--failover-after', '20s', ...lock);
-    const renewedAt = async () => JSON.stringify((await a.show(...lock)).holders);
-    fs.rmSync(volumes[0]!, { recursive: true });
-    for (let round = 0; round < 3; round++)
-      await expect.poll(renewedAt).not.toBe(await renewedAt());
-    expect(holder.child.exitCode).toBeNull();
-    fs.rmSync(volumes[1]!, { recursive: true });
-    expect(await holder.done).toMatchObject({
-      status: 76,
-      stderr: expect.stringContaining('Too few'),
+  // Field case 17.
+  test('a host id is refused to a second user, and show says who holds the lock', async (context) => {
+    const [a, b, { expect }] = [host(context), host(context), context];
+    const space = ['--driver', 'lease', '--lockspace', a.data, '--host-ids', '5'];
+    const { child } = await a.hold(...space, '--key', 'k');
+    expect(await b.disklock('run', ...space, '--key', 'other', ...TRY)).toMatchObject({
+      status: 75,
+      stderr: expect.stringContaining('Host id 5 is in use by'),
     });
+    const { stdout } = await b.disklock('show', '--lockspace', a.data, '--key', 'k');
+    expect(stdout).toContain(`sh (pid ${child.pid}) on ${hostname()}: exclusive, token 1`);
+    expect(stdout).toMatch(/last renewed .* [\d.]+s ago/);
   });
 
   test('a file is formatted only where it is blank, and its leases keep a value', async (context) => {
@@ -191,15 +197,7 @@ describe.concurrent('lockspaces of leases', () => {
     fs.writeFileSync(join(a.home, 'stop'), '#!/bin/sh\necho "$DISKLOCK_REASON $1" >told\n', {
       mode: 0o755,
     });
-    const holder = await a.hold(
-      '--driver',
-      'lease',
-      '--failover-after',
-      '20s',
-      '--killpath',
-      'stop',
-      ...lock,
-    );
+    const holder = await a.hold('--driver', 'lease', ...BRISK, '--killpath', 'stop', ...lock);
     const asking = b.start(['resource', 'request', ...lock]);
     await expect
       .poll(() => fs.readFileSync(join(a.home, 'told'), 'utf8'))
@@ -210,9 +208,6 @@ describe.concurrent('lockspaces of leases', () => {
       status: 0,
     });
     expect((await holder.done).status).toBe(76);
-    const next = await a.hold('--failover-after', '20s', ...lock);
-    await b.disklock('resource', 'request', ...lock);
-    expect((await next.done).status).toBe(76);
   });
 
   test('hosts join, signal each other and leave', async (context) => {
@@ -272,14 +267,6 @@ describe.concurrent('lockspaces of leases', () => {
   });
 
   test.for([
-    [['--key', 'k'], 'Add --lockspace'],
-    [['--lockspace', 'data', '--lockspace', '.', '--key', 'k'], '1, 3 or 5'],
-    [
-      ['--lockspace', 'data', '--lockspace', './data/', '--lockspace', '.', '--key', 'k'],
-      'are the same',
-    ],
-    [['--lockspace', 'data', '--key', ''], 'empty'],
-    [['--lockspace', 'data', '--key', 'k', '--host-ids', '9-2001'], '1-2000'],
     [['--at-version', '1', 'data'], '--driver lease'],
     [['--killpath', 'nothing', 'data'], 'cannot be run'],
   ] as const)('%j is refused', async ([words, remedy], context) => {

@@ -1,13 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { SECTOR_BYTES } from '../../locks/disk.ts';
-import type {
-  Contender,
-  LockDriver,
-  LockRequest,
-  Obstacle,
-  Target,
-} from '../../locks/drivers/driver.ts';
+import type { LockDriver, LockRequest, Target } from '../../locks/drivers/driver.ts';
 import { decodeHeader, recordName } from '../../locks/drivers/header.ts';
 import { allDrivers } from '../../locks/drivers/registry.ts';
 import { currentBootId } from '../../locks/host.ts';
@@ -57,27 +51,4 @@ export function briefRequest(purpose: string): LockRequest {
     trustedFilesystems: hostSettings(process.env).trustedFilesystems,
     hasStopped: () => false,
   };
-}
-
-const RETRY_MS = 20;
-const TRIES_MAX = 500;
-
-type Trying<H> = Omit<Contender, 'tryAcquire'> & {
-  tryAcquire(): Promise<{ kind: 'granted'; hold: H } | { kind: 'busy'; obstacle: Obstacle }>;
-};
-
-/** Tries until the answer is not a passing one, and closes the contender. */
-export async function tryOnce<H>(
-  contender: Trying<H>,
-): Promise<{ hold: H } | { obstacle: Obstacle }> {
-  try {
-    for (let tries = 1; ; tries++) {
-      const obstacle = await contender.probe();
-      const attempt = obstacle ? { obstacle } : await contender.tryAcquire();
-      if ('hold' in attempt || !attempt.obstacle.passing || tries === TRIES_MAX) return attempt;
-      await runtime.sleep(RETRY_MS);
-    }
-  } finally {
-    await contender.close();
-  }
 }

@@ -6,10 +6,14 @@ import {
   type LockspaceSpec,
   lockspaceSpecSchema,
 } from '../../locks/keeper/protocol.ts';
+import { deviceKey } from '../../locks/linux/device-key.ts';
 import { explain } from '../../locks/lock-error.ts';
+import { parseChoice } from '../choice.ts';
 import { locate } from './locate.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 import { directoryAt, findSpace, locateAny, type Space } from './space.ts';
+
+const SOURCES = ['WWID', 'LVMUUID'] as const;
 
 /** One lock: what it guards, and where it is kept if not there. */
 export type Place = Readonly<{
@@ -34,14 +38,27 @@ async function guardedByKey(key: string, { spec: { volumes } }: Space): Promise<
   return named ?? (only && !another ? only : directoryAt('/'));
 }
 
+function checkKey({ key, keyFrom, resource }: LockspaceFlags, paths: readonly string[]): void {
+  if (key !== undefined && !lockspaceSpecSchema.shape.key.safeParse(key).success) {
+    throw new InputError('--key is empty or too long.', 'Give 1 to 4096 characters.');
+  }
+  if (key !== undefined && keyFrom !== undefined) {
+    throw new InputError('--key and --key-from both name the lock.', 'Give one.');
+  }
+  if ((key ?? resource) !== undefined && paths.length > 1) {
+    throw new InputError(
+      `One ${key === undefined ? '--resource' : '--key'} cannot name several paths.`,
+      'Leave it out, and each path is its own key.',
+    );
+  }
+}
+
 /** The locks that a command line names. */
 export async function placesOf(paths: readonly string[], flags: LockspaceFlags): Promise<Place[]> {
-  const { key } = flags;
+  const { key, keyFrom, offset, resource, hostIds, watchdogFireTimeout } = flags;
   if (!flags.lockspace) {
-    const { keyFrom, offset, resource, hostIds, watchdogFireTimeout } = flags;
-    if (
-      [key, keyFrom, offset, resource, hostIds, watchdogFireTimeout].some((it) => it !== undefined)
-    ) {
+    const options = [key, keyFrom, offset, resource, hostIds, watchdogFireTimeout];
+    if (options.some((it) => it !== undefined)) {
       throw new InputError(
         'An option for lockspaces was given without one.',
         'Add --lockspace DIR.',
@@ -50,27 +67,25 @@ export async function placesOf(paths: readonly string[], flags: LockspaceFlags):
     const locations = await Promise.all(paths.map(locate));
     return locations.map((location) => ({ name: describeLocation(location), location }));
   }
-  if (key !== undefined && !lockspaceSpecSchema.shape.key.safeParse(key).success) {
-    throw new InputError('--key is empty or too long.', 'Give 1 to 4096 characters.');
-  }
-  if (key !== undefined && paths.length > 1) {
-    throw new InputError(
-      'One --key cannot name several paths.',
-      'Leave it out, and each path is its own key.',
-    );
-  }
+  checkKey(flags, paths);
+  const source = keyFrom === undefined ? undefined : parseChoice('--key-from', SOURCES, keyFrom);
   const space = await findSpace(flags);
-  const placeOf = (text: string, location: Location): Place => ({
+  const placeAt = (text: string, location: Location): Place => ({
     name: `${text} in ${space.spec.volumes.map(describeLocation).join(', ')}`,
     location,
-    lockspace: { ...space.spec, key: text },
+    lockspace: { ...space.spec, key: text, isDeviceKey: source !== undefined },
     driver: space.driver,
   });
   if (key !== undefined && paths.length === 0)
-    return [placeOf(key, await guardedByKey(key, space))];
-  // libvirt hashes a path as it is written, and follows no symlink.
-  const keyOf = (path: string): string => key ?? (isAbsolute(path) ? path : resolve(path));
-  return Promise.all(paths.map(async (path) => placeOf(keyOf(path), await locateGuarded(path))));
+    return [placeAt(key, await guardedByKey(key, space))];
+  return Promise.all(
+    paths.map(async (path) => {
+      const location = await locateGuarded(path);
+      if (source) return placeAt(deviceKey(location, source), location);
+      // libvirt hashes a path as it is written, and follows no symlink.
+      return placeAt(key ?? (isAbsolute(path) ? path : resolve(path)), location);
+    }),
+  );
 }
 
 export async function placeOf(path: string | undefined, flags: LockspaceFlags): Promise<Place> {

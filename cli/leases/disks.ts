@@ -24,6 +24,9 @@ export async function specOf(flags: Flags): Promise<LockspaceSpec> {
 }
 
 export async function keyedSpecOf(flags: Flags): Promise<LockspaceSpec> {
+  if (flags.keyFrom !== undefined) {
+    throw new InputError('--key-from needs a PATH.', 'Give the WWID or UUID itself as --key.');
+  }
   if (!flags.key) throw new InputError('No lease is named.', 'Add --key TEXT.');
   return specOf(flags);
 }

@@ -12,8 +12,9 @@ import { readValue } from '../../locks/drivers/lease/value.ts';
 import { readResource } from '../../locks/drivers/lease/view.ts';
 import { lockFilesOf } from '../../locks/lock-key.ts';
 import { LockError } from '../../locks/lock-error.ts';
+import { tryOnce } from '../../locks/lockspaces/try-once.ts';
 import { EXIT, say } from '../exit.ts';
-import { briefRequest, onDisk, runtime, tryOnce } from '../host/on-disk.ts';
+import { briefRequest, onDisk, runtime } from '../host/on-disk.ts';
 import { placeOf } from '../host/place.ts';
 import { type Flags, guestOf, keyedSpecOf, report, withDisks } from './disks.ts';
 
@@ -69,6 +70,7 @@ export async function setValue(text: string, flags: Flags): Promise<number> {
   await keyedSpecOf(flags);
   return onDisk(await placeOf(undefined, flags), async (_, target) => {
     const attempt = await tryOnce(
+      runtime,
       await leaseDriver(runtime).contendForLease(target, briefRequest('resource set-value')),
     );
     if ('obstacle' in attempt) {

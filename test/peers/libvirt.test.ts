@@ -49,7 +49,7 @@ const guest = (disk: string, option: string) => `<domain type="qemu">
 </domain>`;
 
 const SETUPS = [
-  { name: 'lockd, direct', manager: 'lockd', conf: () => '', flags: () => [] },
+  { name: 'lockd, direct', manager: 'lockd', conf: () => 'auto_disk_leases = 1', flags: () => [] },
   {
     name: 'lockd, indirect',
     manager: 'lockd',
@@ -83,7 +83,8 @@ test.concurrent.for(SETUPS)(
     await host.run(PREPARE);
     await host.run('{ virtlockd -d; setsid -f libvirtd; } >/run/libvirt.log 2>&1');
     const virsh = (...words: string[]) => host.attempt('virsh -c qemu:///system "$@"', ...words);
-    await until('libvirt answers', async () => (await virsh('list')).code === 0);
+    const answers = 'virsh -c qemu:///system list || ! cat /run/libvirt.log >&2';
+    await until('libvirt answers', () => host.run(answers));
     const create = async (option = '') => (
       await write('/run/guest.xml', guest(disk, option)), virsh('create', '/run/guest.xml')
     );
@@ -106,8 +107,15 @@ test.concurrent.for(SETUPS)(
     waiter.child.stdin.end();
     expect((await waiter.done).status).toBe(0);
 
+    // So that libvirt now meets a lock's file that we made.
+    if (lock.length > 1) {
+      expect(await ours.json('cleanup', ...setup.flags(locks))).toMatchObject({ kept: [] });
+    }
     await ours.hold('--shared', ...lock);
-    expect(await create()).toMatchObject({ code: 1 });
+    expect(await create()).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/resource busy|Failed to acquire lock/),
+    });
     expect(await create('<shareable/>')).toMatchObject({ code: 0 });
   },
 );

@@ -1,7 +1,8 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { test } from 'vitest';
+import { type TestContext, test } from 'vitest';
 import { lockspaceSpecSchema } from '../../locks/keeper/protocol.ts';
+import type { DriverName, Mode } from '../../locks/terms.ts';
 import { until } from '../cluster/exec.ts';
 import { locationAt } from '../support/lockspace-locker.ts';
 import { checkLog, findProblems } from '../support/overlap.ts';
@@ -10,6 +11,7 @@ import { Image, SanlockHost } from './support/sanlock.ts';
 
 const GRANTS = 1_000;
 const GRANTS_EACH_MIN = 50;
+const SHARED_EACH_MIN = 5;
 const RACERS = ['s1', 's2', 'd1', 'd2'];
 
 /** Takes the log, the writer's name, and what ends its lines. */
@@ -28,57 +30,63 @@ const SANLOCK_RACER = `turn=0
     sleep 0.0$((turn % 7 + 3))
   done`;
 
-test('two sanlock daemons and two keepers race for 1,000 grants, and none overlap', {
-  timeout: 900_000,
-}, async (context) => {
+/** Races until the log is enough, and gives the log. */
+async function race(context: TestContext, driver: DriverName, isEnough: (log: string) => boolean) {
   const image = new Image(context);
   const directory = dirname(image.path);
   const log = join(directory, 'log');
   writeFileSync(log, '');
   writeFileSync(`${log}.sh`, TURN, { mode: 0o755 });
-  const peers = [
-    await SanlockHost.start(context, image, 1),
-    await SanlockHost.start(context, image, 2),
-  ];
+  const peers = await Promise.all([1, 2].map((id) => SanlockHost.start(context, image, id)));
   await peers[0]!.format();
   await Promise.all(peers.map((peer) => peer.join(3)));
 
-  const lockspace = lockspaceSpecSchema.parse({
-    volumes: [locationAt([directory, 'image'])],
-    key: 'R1',
-  });
-  // A sharer of ours waits to be seen by sanlock first, so it must not hold up the exclusive turns.
-  const race = async (host: TestHost, name: string, mode: 'exclusive' | 'shared') => {
+  const volumes = [locationAt([directory, 'image'])];
+  const lockspace = lockspaceSpecSchema.parse({ volumes, key: 'R1' });
+  const takeTurns = async (host: TestHost, name: string, mode: Mode) => {
     for (let turn = 1; !existsSync(`${log}.stop`); turn++) {
       const argv = [`${log}.sh`, log, `${name}-${turn}`, mode === 'shared' ? ' shared' : ''];
-      const owner = await host.start(
-        `${name}-${turn}`,
-        [{ directory: '/dev/shm', driver: 'lease', mode, lockspace }],
-        argv,
-      );
+      // Flushing a real disk at each release would take most of the time.
+      const wish = { directory: '/dev/shm', driver, mode, lockspace };
+      const owner = await host.start(`${name}-${turn}`, [wish], argv);
       await owner.exited;
       await host.client.release(owner.spec.id);
     }
   };
-  const turns = () => checkLog(readFileSync(log, 'utf8')).turns;
-  const countOf = (racer: string) =>
-    turns().filter(({ writer }) => writer.startsWith(racer)).length;
-  const isEnough = () =>
-    turns().length >= GRANTS && RACERS.every((it) => countOf(it) >= GRANTS_EACH_MIN);
+  const stop = () => writeFileSync(`${log}.stop`, '');
   await Promise.all([
     ...peers.map((peer, index) =>
       peer.host.attempt(SANLOCK_RACER, image.resource, log, `s${index + 1}`),
     ),
+    // A sharer of ours waits to be seen by sanlock first, so it must not hold up the exclusive turns.
     ...['d1', 'd2'].flatMap((name) => {
       const host = new TestHost(context);
-      const sharers = ['a', 'b'].map((it) => race(host, `${name}${it}`, 'shared'));
-      return [race(host, name, 'exclusive'), ...sharers];
+      const sharers = ['a', 'b', 'c'].map((it) => takeTurns(host, `${name}${it}`, 'shared'));
+      return [takeTurns(host, name, 'exclusive'), ...sharers];
     }),
-    until('enough grants', isEnough, 850_000).finally(() => writeFileSync(`${log}.stop`, '')),
+    until('enough grants', () => isEnough(readFileSync(log, 'utf8')), 380_000).finally(stop),
   ]);
+  return readFileSync(log, 'utf8');
+}
 
-  await context.annotate(RACERS.map((it) => `${it}: ${countOf(it)}`).join(', '));
-  context.expect(findProblems(readFileSync(log, 'utf8'))).toEqual([]);
-  const kinds = new Set(turns().map(({ writer, shared }) => `${writer[0]} ${shared}`));
-  context.expect(kinds.size).toBe(4);
+const grantsIn = (log: string, racer = '', suffix = ''): number =>
+  log.match(new RegExp(`^${racer}\\S* 1${suffix}`, 'gm'))?.length ?? 0;
+
+test('two sanlock daemons and two keepers race for 1,000 grants, and none overlap', async (context) => {
+  const hasRaced = (log: string, racer: string) =>
+    grantsIn(log, racer) >= GRANTS_EACH_MIN && grantsIn(log, racer, ' shared') >= SHARED_EACH_MIN;
+  const isEnough = (log: string) =>
+    grantsIn(log) >= GRANTS && RACERS.every((it) => hasRaced(log, it));
+  const log = await race(context, 'lease', isEnough);
+  const counts = RACERS.map(
+    (it) => `${it}: ${grantsIn(log, it)} (${grantsIn(log, it, ' shared')} shared)`,
+  );
+  await context.annotate(counts.join(', '));
+  context.expect(findProblems(log)).toEqual([]);
+});
+
+test('control: keepers that take no lease are seen to overlap with sanlock', async (context) => {
+  const crosses = (log: string) =>
+    checkLog(log).overlaps.some(({ first, second }) => first[0] !== second[0]);
+  context.expect(crosses(await race(context, 'nop', crosses))).toBe(true);
 });

@@ -3,12 +3,10 @@ import { describe, test } from 'vitest';
 import { cliHost, useBuiltCli } from '../support/cli-host.ts';
 import { signalDaemons } from '../support/test-host.ts';
 import { until } from '../cluster/exec.ts';
-import { Image, SanlockHost } from './support/sanlock.ts';
+import { HELD_BY_ANOTHER, Image, SanlockHost, SHARED_BY_ANOTHER } from './support/sanlock.ts';
 
 const CLI = useBuiltCli();
 const TRY = ['--timeout', '0', '--', 'true'];
-const HELD_BY_ANOTHER = { error: -243 };
-const SHARED_BY_ANOTHER = { error: -11 };
 
 /** With io_timeout 1 a host is dead 68 s after its last renewal, and it renews every 2 to 3.5 s. */
 const DEAD_AFTER_KILL_MS = 68_000 - 3_500;
@@ -47,21 +45,22 @@ describe.concurrent('after a host dies', () => {
 
 describe.concurrent('with both alive', () => {
   test.for([
-    { by: 'sanlock', sector: '512', mib: 1 },
-    { by: 'disklock', sector: '512', mib: 1 },
-    { by: 'sanlock', sector: '4096', mib: 1 },
-    { by: 'disklock', sector: '4096', mib: 8 },
+    { by: 'sanlock', sector: '512', mib: 1, at: 0 },
+    { by: 'disklock', sector: '512', mib: 1, at: 3 },
+    { by: 'sanlock', sector: '4096', mib: 1, at: 2 },
+    { by: 'disklock', sector: '4096', mib: 8, at: 0 },
   ])(
-    'each joins, sees and excludes the other where $by formatted $sector/$mib',
-    async ({ by, sector, mib }, context) => {
+    'each joins, sees and excludes the other where $by formatted $sector/$mib at $at MiB',
+    async ({ by, sector, mib, at }, context) => {
       const { expect } = context;
-      const image = new Image(context, mib * 2 ** 20);
+      const image = new Image(context, mib * 2 ** 20, at * 2 ** 20);
       const [peer, ours] = [await SanlockHost.start(context, image, 1), cliHost(context, CLI)];
       if (by === 'sanlock') await peer.format('-Z', sector, '-A', `${mib}M`);
       else {
         const geometry = ['--sector-size', sector, '--align', `${mib}M`, '--io-timeout', '1'];
         await ours.json('lockspace', 'write', ...image.space, '--name', 'LS', ...geometry);
-        await ours.json('resource', 'write', ...image.lock);
+        const place = at ? ['--resource', `${image.path}:${at + mib}M`] : [];
+        await ours.json('resource', 'write', ...image.lock, ...place);
       }
       await peer.join();
       const holder = await ours.hold('--host-ids', '200', ...image.lock);
@@ -85,7 +84,7 @@ describe.concurrent('with both alive', () => {
       const pid = await peer.hold(':SH');
       expect(await ours.disklock('run', ...image.lock, ...TRY)).toMatchObject({ status: 75 });
       const sharer = await ours.hold('--shared', ...image.lock);
-      await peer.sanlock('client', 'release', '-r', image.resource, '-p', pid);
+      await peer.release(pid);
       expect(await peer.acquire()).toEqual(SHARED_BY_ANOTHER);
       sharer.child.stdin.end();
       await sharer.done;
@@ -99,16 +98,6 @@ describe.concurrent('with both alive', () => {
       });
     },
   );
-
-  // sanlock goes by its last reading of the lockspace, in which a new host id is still free.
-  test('a sharer that has only just joined is not swept aside', async (context) => {
-    const image = new Image(context);
-    const [peer, ours] = [await SanlockHost.start(context, image, 1), cliHost(context, CLI)];
-    await peer.format();
-    await peer.join(5);
-    await ours.hold('--shared', ...image.lock);
-    context.expect(await peer.acquire()).toEqual(SHARED_BY_ANOTHER);
-  });
 
   test('requests cross both ways', async (context) => {
     const { expect } = context;

@@ -47,6 +47,14 @@ function intercept(volume: Volume, directory: string, before: Indirection['befor
   };
 }
 
+export function openWith(before: Indirection['before']): (location: Location) => Promise<Target> {
+  return async (location) => {
+    const target = await openTarget(location);
+    intercept(target.volume, location.directory, before);
+    return target;
+  };
+}
+
 /** A driver that keeps every lock in that lockspace, as the keeper would have it. */
 export function inLockspace(
   makeDriver: (runtime: Runtime) => LockDriver,
@@ -54,11 +62,7 @@ export function inLockspace(
 ): (runtime: Runtime) => LockDriver {
   const volumes = indirection.volumes.map(locationAt);
   const spec = lockspaceSpecSchema.parse({ key: 'key', ...indirection, volumes });
-  const open = async (location: Location): Promise<Target> => {
-    const target = await openTarget(location);
-    intercept(target.volume, location.directory, (call) => indirection.before?.(call));
-    return target;
-  };
+  const open = openWith(indirection.before);
   const there = (target: Target): Target => withLockspace(target, spec, open);
   return (runtime) => {
     const driver = makeDriver(runtime);

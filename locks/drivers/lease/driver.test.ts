@@ -1,44 +1,18 @@
-import { spawnSync } from 'node:child_process';
 import * as fs from 'node:fs';
-import { basename, dirname, join } from 'node:path';
-import { test as base, describe, expect } from 'vitest';
-import { DiskLocker, giveUp, FAILOVER_AFTER_MS as T } from '../../../test/support/disk-locker.ts';
-import { type Indirection, inLockspace } from '../../../test/support/lockspace-locker.ts';
-import { scratchDirectory } from '../../../test/support/scratch.ts';
-import { lockFilesOf } from '../../lock-key.ts';
+import { join } from 'node:path';
+import { describe, expect } from 'vitest';
+import { giveUp, FAILOVER_AFTER_MS as T } from '../../../test/support/disk-locker.ts';
+import { acquire, LEASE, only, test, type Where } from '../../../test/support/lease-hosts.ts';
 import { SystemError } from '../../system-error.ts';
 import { conformance } from '../conformance.ts';
-import type { LockRequest } from '../driver.ts';
 import { LOCKSPACE_NAME_DEFAULT as SPACE } from '../lockspace.ts';
 import { leaseDriver } from './driver.ts';
-import { blankLockspace } from './format/delta.ts';
-import { checksum } from './format/fields.ts';
-import { GEOMETRIES, type Geometry, LARGE_SECTORS, SMALL_SECTORS } from './format/geometry.ts';
-import { blankResource } from './format/resource.ts';
+import { encodeDelta } from './format/delta.ts';
+import { SMALL_SECTORS } from './format/geometry.ts';
 import type { LeaseHold } from './hold.ts';
+import { NO_SIGNAL } from './seat.ts';
 
 conformance(leaseDriver, true);
-
-const LEASE = lockFilesOf('key').lease;
-const only = (hostId: number) => ({ hostIds: { first: hostId, last: hostId } });
-
-type Where = Partial<Indirection> & { precautions?: boolean };
-type Host = (where?: Where, request?: Partial<LockRequest>) => Promise<DiskLocker>;
-
-const test = base.extend<{ directory: string; host: Host }>({
-  directory: ({ onTestFinished }, use) => use(scratchDirectory({ onTestFinished })),
-  host: ({ directory, onTestFinished }, use) =>
-    use(({ precautions, ...where } = {}, request) => {
-      const driver = inLockspace((it) => leaseDriver(it, { precautions }), {
-        volumes: [directory],
-        ...where,
-      });
-      return DiskLocker.open({ onTestFinished }, driver, { directory }, request);
-    }),
-});
-
-const acquire = async (locker: Promise<DiskLocker>) =>
-  (await (await locker).acquire()) as LeaseHold;
 
 function overwrite(path: string, bytes: Uint8Array, at = 0) {
   const fd = fs.openSync(path, 'r+');
@@ -47,12 +21,6 @@ function overwrite(path: string, bytes: Uint8Array, at = 0) {
 }
 
 const leaderIn = (directory: string) => fs.readFileSync(join(directory, LEASE)).subarray(0, 512);
-
-function image(geometry: Geometry) {
-  const format = { geometry, spaceName: 'LS' };
-  const leases = ['other', 'key'].map((resourceName) => blankResource({ ...format, resourceName }));
-  return Buffer.concat([blankLockspace(format, 1), ...leases]);
-}
 
 describe("sanlock's hazards", () => {
   test('a host that comes back under its old name and id frees nothing', async ({ host }) => {
@@ -150,6 +118,25 @@ describe('host ids', () => {
     expect(await dead.renew(true)).toMatchObject({ kind: 'lost' });
   });
 
+  // Field case 17. A cloned machine looks just like one that has rebooted, until it renews.
+  test('a machine with a new boot id succeeds its old self, once that is silent', async ({
+    host,
+  }) => {
+    const old = await host();
+    const hold = await old.acquire();
+    const again = await host({}, { identity: { ...old.request.identity, bootId: 'next' } });
+    for (let round = 0; round < 2; round++) {
+      await again.watchFor(T * 1.1);
+      expect(await hold.renew(false)).toEqual({ kind: 'renewed' });
+    }
+    const stranger = await host();
+    for (const it of [stranger, again]) await it.watchFor(T * 1.1);
+    expect([await stranger.outcome(), await again.outcome()]).toEqual([
+      'TakeoverUnsafe',
+      'granted',
+    ]);
+  });
+
   test('of two who choose the same one at once, one is granted', async ({ host }) => {
     const [reached, resume] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
     const before: Where['before'] = ({ name, kind }) => {
@@ -183,6 +170,52 @@ describe('host ids', () => {
   });
 });
 
+describe('beside a sanlock host', () => {
+  /** Its delta lease, with an io_timeout of 10 s. */
+  const renewAsSanlock = (directory: string, timestamp: number) => {
+    const host = { hostId: 1, generation: 1, hostName: 'peer', ioTimeoutSeconds: 10, timestamp };
+    const format = { geometry: SMALL_SECTORS, spaceName: SPACE };
+    overwrite(
+      join(directory, SPACE),
+      encodeDelta(format, { ...host, ...NO_SIGNAL, note: undefined }),
+    );
+  };
+
+  test.for([
+    { until: 'it has renewed twice, and has taken that in', renewalsAt: [5, 25], grantedAt: 30 },
+    { until: 'it has given up the lockspace', renewalsAt: [5], grantedAt: 90 },
+  ])('a sharer waits until $until', async ({ renewalsAt, grantedAt }, { host, directory }) => {
+    await giveUp(await acquire(host()));
+    renewAsSanlock(directory, 1_000);
+    const sharer = await host({}, { mode: 'shared' });
+    const contender = await sharer.driver.contend(sharer.target, sharer.request);
+    for (let second = 0; ; second += 5, sharer.skip(5_000)) {
+      if (renewalsAt.includes(second)) renewAsSanlock(directory, 1_000 + second);
+      const attempt = (await contender.probe()) ? undefined : await contender.tryAcquire();
+      if (attempt?.kind !== 'granted' && second < 200) continue;
+      await (attempt?.kind === 'granted' ? attempt.hold : contender).close();
+      return expect(second).toBe(grantedAt);
+    }
+  });
+
+  test('a grant whose delta lease grew old during the ballot is lost', async ({
+    host,
+    directory,
+  }) => {
+    await giveUp(await acquire(host()));
+    renewAsSanlock(directory, 1_000);
+    let stallMs = 100_000;
+    const before: Where['before'] = ({ name, kind }) => {
+      if (name !== LEASE || kind !== 'write') return;
+      slow.skip(stallMs);
+      stallMs = 0;
+    };
+    const slow = await host({ before });
+    const hold = await slow.acquire();
+    expect(await hold.renew(true)).toMatchObject({ why: { reason: 'LeaseExpired' } });
+  });
+});
+
 describe('a grant', () => {
   test('converts both ways, and is never free in between', async ({ host }) => {
     const locker = await host();
@@ -210,6 +243,17 @@ describe('a grant', () => {
     });
   });
 
+  test('at a version is refused though the lease was deleted in between', async ({
+    host,
+    directory,
+  }) => {
+    const first = await acquire(host());
+    await giveUp(first);
+    fs.rmSync(join(directory, LEASE));
+    await giveUp(await acquire(host()));
+    await expect(acquire(host({}, { atVersion: first.version }))).rejects.toThrow('2, not 1');
+  });
+
   test('passes its value on, if it is exclusive and the value fits', async ({ host }) => {
     const writer = await acquire(host());
     await expect(writer.writeValue(Buffer.alloc(513))).rejects.toThrow('513 bytes');
@@ -219,87 +263,4 @@ describe('a grant', () => {
     expect(await reader.readValue()).toEqual(Buffer.concat([Buffer.from('state')], 512));
     await expect(reader.writeValue(Buffer.from('x'))).rejects.toThrow('shared');
   });
-});
-
-describe('in one file or device', () => {
-  test.for(GEOMETRIES)(
-    '$sectorBytes/$areaBytes is adopted',
-    async (geometry, { host, directory }) => {
-      fs.writeFileSync(join(directory, 'image'), image(geometry));
-      const volumes = [[directory, 'image']] as const;
-      const hold = await acquire(host({ volumes }));
-      expect(await (await host({ volumes })).outcome()).toBe('HeldElsewhere');
-      expect(await (await host({ volumes, key: 'other' })).outcome()).toBe('granted');
-      await expect(host({ volumes, key: 'third' }).then((it) => it.outcome())).rejects.toThrow(
-        'resource write',
-      );
-      const hasValue = await hold.readValue().then(Boolean, () => false);
-      expect(hasValue).toBe(geometry.maxHosts === 2000);
-      expect(fs.readdirSync(directory)).toEqual(['image']);
-    },
-  );
-
-  test.for([SMALL_SECTORS, LARGE_SECTORS])(
-    'a block device of $sectorBytes-byte sectors excludes',
-    async (geometry, { host, directory, skip, onTestFinished }) => {
-      fs.writeFileSync(join(directory, 'image'), image(geometry));
-      const options = ['--find', '--show', '--sector-size', `${geometry.sectorBytes}`];
-      const device = spawnSync('losetup', [...options, join(directory, 'image')], {
-        encoding: 'utf8',
-      }).stdout?.trim();
-      skip(!device, 'a loop device needs root and losetup');
-      onTestFinished(() => void spawnSync('losetup', ['--detach', device]));
-      const volumes = [[dirname(device), basename(device)]] as const;
-      const hold = await acquire(host({ volumes }));
-      expect([hold.caveat, await (await host({ volumes })).outcome()]).toEqual([
-        undefined,
-        'HeldElsewhere',
-      ]);
-      await giveUp(hold);
-      expect((await acquire(host({ volumes }))).token).toBe(2);
-    },
-  );
-});
-
-describe('what is not a sound lease', () => {
-  const patch =
-    (at: number, hex: string, reseal = true) =>
-    (bytes: Buffer) => {
-      bytes.write(hex, at, 'hex');
-      if (reseal) bytes.writeUInt32LE(checksum(bytes.subarray(0, 168)), 168);
-      return bytes;
-    };
-  const DAMAGE = {
-    'a wrong magic': [patch(0, '00'), 'RecordDamaged', /magic/],
-    'a wrong checksum': [patch(40, '09', false), 'RecordDamaged', /checksum/],
-    'a wrong geometry': [patch(8, '20'), 'RecordDamaged', /geometry/],
-    'an unknown flag': [patch(8, '18'), 'RecordTooNew', /flags/],
-    'an unknown version': [patch(4, '05'), 'RecordTooNew', /version/],
-    'a short file': [(bytes: Buffer) => bytes.subarray(0, 8192), 'RecordDamaged', /cut short/],
-    'an empty file': [() => Buffer.alloc(0), 'RecordDamaged', /cut short/],
-    'other data': [(bytes: Buffer) => bytes.fill('data'), 'RecordDamaged', /magic/],
-  } as const;
-  const cases = Object.keys(DAMAGE).flatMap((what) =>
-    [SPACE, LEASE].map((file) => ({ what, file })),
-  );
-
-  test.for(cases)(
-    '$what in $file is named, and nothing is written',
-    async ({ what, file }, { host, directory }) => {
-      const [damage, reason, message] = DAMAGE[what as keyof typeof DAMAGE];
-      await (
-        await (await host()).driver.contend((await host()).target, (await host()).request)
-      ).close();
-      fs.writeFileSync(join(directory, file), damage(fs.readFileSync(join(directory, file))));
-      const contents = () =>
-        fs
-          .readdirSync(directory)
-          .map((it) => fs.readFileSync(join(directory, it), 'latin1'))
-          .join();
-      const before = contents();
-      const refusal = { reason, message: expect.stringMatching(message) };
-      await expect((await host()).outcome()).rejects.toMatchObject(refusal);
-      expect(contents() === before).toBe(true);
-    },
-  );
 });

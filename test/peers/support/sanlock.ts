@@ -7,6 +7,9 @@ import { PeerHost } from './peer-host.ts';
 
 export const SANLOCK = '/usr/sbin/sanlock';
 
+export const HELD_BY_ANOTHER = { error: -243 };
+export const SHARED_BY_ANOTHER = { error: -11 };
+
 /** `-w 0`: it must never open a watchdog device. */
 export async function startSanlock(host: PeerHost, name: string): Promise<void> {
   const daemon = 'sanlock daemon -D -w 0 -l 0 -h 0 -L -1 -S -1 -U root -G root -e "$1"';
@@ -14,21 +17,23 @@ export async function startSanlock(host: PeerHost, name: string): Promise<void> 
   await until('sanlock answers', () => host.run('sanlock client status').then(() => true));
 }
 
-/** A file with the lockspace LS, and the lease R1 in its second area. */
+/** A file with the lockspace LS at `offset`, and the lease R1 in the next area. */
 export class Image {
   readonly path: string;
+  readonly offset: number;
   readonly resource: string;
   /** How disklock names the lockspace, and the lease. */
   readonly space: string[];
   readonly lock: string[];
 
-  constructor(context: TestContext, areaBytes = 2 ** 20) {
+  constructor(context: TestContext, areaBytes = 2 ** 20, offset = 0) {
+    this.offset = offset;
     this.path = join(scratchDirectory(context), 'image');
-    this.resource = `LS:R1:${this.path}:${areaBytes}`;
-    this.space = ['--lockspace', this.path];
+    this.resource = `LS:R1:${this.path}:${offset + areaBytes}`;
+    this.space = ['--lockspace', this.path, ...(offset ? ['--offset', `${offset}`] : [])];
     this.lock = [...this.space, '--key', 'R1'];
     writeFileSync(this.path, '');
-    truncateSync(this.path, 2 * areaBytes);
+    truncateSync(this.path, offset + 2 * areaBytes);
   }
 }
 
@@ -47,7 +52,7 @@ export class SanlockHost {
   private constructor(host: PeerHost, image: Image, hostId: number) {
     this.host = host;
     this.image = image;
-    this.lockspace = `LS:${hostId}:${image.path}:0`;
+    this.lockspace = `LS:${hostId}:${image.path}:${image.offset}`;
   }
 
   sanlock(...words: string[]): Promise<string> {
@@ -55,7 +60,8 @@ export class SanlockHost {
   }
 
   async format(...geometry: string[]): Promise<void> {
-    await this.sanlock('direct', 'init', '-s', `LS:0:${this.image.path}:0`, '-o', '1', ...geometry);
+    const { path, offset } = this.image;
+    await this.sanlock('direct', 'init', '-s', `LS:0:${path}:${offset}`, '-o', '1', ...geometry);
     await this.sanlock('direct', 'init', '-r', this.image.resource, ...geometry);
   }
 
@@ -93,6 +99,17 @@ export class SanlockHost {
     const outcome = await this.acquire(suffix);
     if ('error' in outcome) throw new Error(`sanlock could not acquire: ${outcome.error}`);
     return outcome.pid;
+  }
+
+  release(pid: string): Promise<string> {
+    return this.sanlock('client', 'release', '-r', this.image.resource, '-p', pid);
+  }
+
+  /** Events and values are only in sanlock's library, which Python can call. */
+  async python(context: TestContext, program: string, ...words: string[]): Promise<string> {
+    const { code } = await this.host.attempt('/usr/bin/python3 -c "import sanlock"');
+    context.skip(code !== 0, 'install python3-sanlock');
+    return this.host.run('/usr/bin/python3 -c "$@"', program, ...words);
   }
 
   async isRunning(pid: string): Promise<boolean> {
