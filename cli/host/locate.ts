@@ -12,7 +12,10 @@ export async function locate(path: string): Promise<Location> {
     if (found.isDirectory()) return { pid, directory: real, label: real };
     if (!found.isFile()) {
       const problem = `Cannot lock ${real}: it is neither a directory nor a regular file.`;
-      throw new LockError('NotARegularFile', { problem, remedy: 'Name one of those.' });
+      const remedy = found.isBlockDevice()
+        ? 'A device has no place for its own lock: add --lockspace.'
+        : 'Name one of those.';
+      throw new LockError('NotARegularFile', { problem, remedy });
     }
     return { pid, directory: dirname(real), path: basename(real), label: dirname(real) };
   } catch (error) {

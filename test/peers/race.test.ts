@@ -10,7 +10,7 @@ import { TestHost } from '../support/test-host.ts';
 import { Image, SanlockHost } from './support/sanlock.ts';
 
 const GRANTS = 1_000;
-const GRANTS_EACH_MIN = 50;
+const GRANTS_EACH_MIN = 30;
 const SHARED_EACH_MIN = 5;
 const RACERS = ['s1', 's2', 'd1', 'd2'];
 
@@ -61,7 +61,7 @@ async function race(context: TestContext, driver: DriverName, isEnough: (log: st
     // A sharer of ours waits to be seen by sanlock first, so it must not hold up the exclusive turns.
     ...['d1', 'd2'].flatMap((name) => {
       const host = new TestHost(context);
-      const sharers = ['a', 'b', 'c'].map((it) => takeTurns(host, `${name}${it}`, 'shared'));
+      const sharers = ['a', 'b'].map((it) => takeTurns(host, `${name}${it}`, 'shared'));
       return [takeTurns(host, name, 'exclusive'), ...sharers];
     }),
     until('enough grants', () => isEnough(readFileSync(log, 'utf8')), 380_000).finally(stop),

@@ -12,21 +12,24 @@ const TRY = ['--timeout', '0', '--', 'true'];
 const DEAD_AFTER_KILL_MS = 68_000 - 3_500;
 
 describe.concurrent('after a host dies', () => {
-  test("we take over from sanlock, by sanlock's timing and not our own", async (context) => {
-    const image = new Image(context);
-    const [peer, ours] = [await SanlockHost.start(context, image, 1), cliHost(context, CLI)];
-    await peer.format();
-    await peer.join(1);
-    await peer.hold();
-    const waiter = ours.start(['run', '--failover-after', '20s', ...image.lock, '--', 'true']);
-    await context.expect
-      .poll(() => waiter.output.stderr)
-      .toContain('Held by sanlock host 1 on peer-1');
-    await peer.host.powerOff();
-    const diedAtMs = performance.now();
-    context.expect(await waiter.done).toMatchObject({ status: 0 });
-    context.expect(performance.now() - diedAtMs).toBeGreaterThan(DEAD_AFTER_KILL_MS);
-  });
+  test.for(['', ':SH'])(
+    'we take over R1%s from sanlock, by its timing and not our own',
+    async (suffix, context) => {
+      const image = new Image(context);
+      const [peer, ours] = [await SanlockHost.start(context, image, 1), cliHost(context, CLI)];
+      await peer.format();
+      await peer.join(1);
+      await peer.hold(suffix);
+      const waiter = ours.start(['run', '--failover-after', '20s', ...image.lock, '--', 'true']);
+      await context.expect
+        .poll(() => waiter.output.stderr)
+        .toContain('Held by sanlock host 1 on peer-1');
+      await peer.host.powerOff();
+      const diedAtMs = performance.now();
+      context.expect(await waiter.done).toMatchObject({ status: 0 });
+      context.expect(performance.now() - diedAtMs).toBeGreaterThan(DEAD_AFTER_KILL_MS);
+    },
+  );
 
   test('sanlock takes over from us, and never before we would have stopped', async (context) => {
     const image = new Image(context);
@@ -160,24 +163,16 @@ describe.concurrent('with both alive', () => {
       .poll(() => watcher.output.stdout)
       .toContain('From host 1: event 17, data 34, for generation 1.');
 
-    context.skip(
-      (await peer.host.attempt('/usr/bin/python3 -c "import sanlock"')).code !== 0,
-      'install python3-sanlock',
-    );
-    // Only sanlock's Python binding can listen for events.
     const listen = `import sanlock, select
 fd = sanlock.reg_event(b"LS")
 select.select([fd], [], [])
 print(sanlock.get_event(fd))`;
-    let heard = '';
-    void peer.host
-      .attempt('/usr/bin/python3 -c "$1"', listen)
-      .then((it) => (heard = it.stdout + it.stderr));
+    const heard = peer.python(context, listen);
     const event = ['--host-id', '1', '--current-generation', '--event', '5', '--data', '6'];
-    await expect
-      .poll(async () => (await ours.json('event', 'set', ...image.space, ...event), heard))
-      .not.toBe('');
-    expect(heard).toMatch(/'from_host_id': 9.*'generation': 1, 'event': 5, 'data': 6/);
+    // An event lasts for three of sanlock's renewals, and its listener may start later than that.
+    const send = () => ours.json('event', 'set', ...image.space, ...event).then(() => undefined);
+    while ((await Promise.race([heard, send()])) === undefined);
+    expect(await heard).toMatch(/'from_host_id': 9.*'generation': 1, 'event': 5, 'data': 6/);
   });
 
   test("a live sanlock host's id is refused, and nothing is written", async (context) => {

@@ -3,11 +3,19 @@ import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { describe, expect } from 'vitest';
 import { giveUp } from '../../../test/support/disk-locker.ts';
-import { acquire, LEASE, test, type Where } from '../../../test/support/lease-hosts.ts';
+import { acquire, LEASE, only, test, type Where } from '../../../test/support/lease-hosts.ts';
+import { SystemError } from '../../system-error.ts';
 import { LOCKSPACE_NAME_DEFAULT as SPACE } from '../lockspace.ts';
 import { blankLockspace } from './format/delta.ts';
 import { checksum } from './format/fields.ts';
-import { GEOMETRIES, type Geometry, LARGE_SECTORS, MIB, SMALL_SECTORS } from './format/geometry.ts';
+import {
+  COMPACT,
+  GEOMETRIES,
+  type Geometry,
+  LARGE_SECTORS,
+  MIB,
+  SMALL_SECTORS,
+} from './format/geometry.ts';
 import { blankResource } from './format/resource.ts';
 
 function image(geometry: Geometry) {
@@ -33,6 +41,31 @@ describe('in one file or device', () => {
       expect(fs.readdirSync(directory)).toEqual(['image']);
     },
   );
+
+  test('a smaller volume of a quorum is written only under host ids that fit it', async ({
+    host,
+    directory,
+  }) => {
+    const geometries = { large: SMALL_SECTORS, twin: SMALL_SECTORS, small: COMPACT };
+    const volumes = Object.entries(geometries).map(([name, geometry]) => {
+      fs.writeFileSync(join(directory, name), image(geometry));
+      return [directory, name] as const;
+    });
+    // It comes back only after the host id was chosen.
+    let isOut = true;
+    const before: Where['before'] = ({ name, kind }) => {
+      if (kind === 'write') isOut = false;
+      if (name === 'small' && isOut) throw new SystemError('EIO', kind);
+    };
+    await giveUp(await acquire(host({ volumes, before, ...only(300) })));
+    expect(fs.readFileSync(join(directory, 'small')).equals(image(COMPACT))).toBe(true);
+    for (const token of [2, 3]) {
+      const hold = await acquire(host({ volumes }));
+      expect(hold.token).toBe(token);
+      await giveUp(hold);
+    }
+    expect(await (await host({ volumes: volumes.slice(2) })).outcome()).toBe('granted');
+  });
 
   test('a lockspace and a lease are found at their offsets', async ({ host, directory }) => {
     const bytes = image(SMALL_SECTORS);

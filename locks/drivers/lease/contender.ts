@@ -79,7 +79,8 @@ export class LeaseContender implements Contender {
   async #probe(): Promise<Obstacle | undefined> {
     await this.#keepSeat();
     const joining = await this.#joined?.introduction?.obstacle();
-    const { obstacle = joining } = await this.#sight();
+    // While we could not try anyway, a look only serves to tell who holds the lease.
+    const { obstacle = joining } = (joining && this.#freshSight) || (await this.#sight());
     const rest = this.#rest;
     return obstacle ?? (rest && this.#runtime.nowMs() < rest.untilMs ? rest.obstacle : undefined);
   }
@@ -138,11 +139,15 @@ export class LeaseContender implements Contender {
     this.#backoffMs = Math.min(2 * this.#backoffMs, BACKOFF_MS.max);
   }
 
+  get #freshSight(): Sight | undefined {
+    const sight = this.#last?.sight;
+    return sight && this.#runtime.nowMs() - sight.readAtMs < SIGHT_MAX_AGE_MS ? sight : undefined;
+  }
+
   async #sight(): Promise<Sight> {
-    const last = this.#last;
-    const isFresh = last && this.#runtime.nowMs() - last.sight.readAtMs < SIGHT_MAX_AGE_MS;
+    const [last, fresh] = [this.#last, this.#freshSight];
     // The sign is read first, so that it never includes a change which the sight has missed.
-    const sign = isFresh && last.sight.obstacle ? await this.#sign(last.sight) : undefined;
+    const sign = fresh?.obstacle ? await this.#sign(fresh) : undefined;
     if (last && sign !== undefined && sign === last.sign) return last.sight;
     await this.#disks.ask((it) => it.verify().catch(unlessMissing));
     const sight = await this.#watch.look();

@@ -169,8 +169,12 @@ export function imageLayout(file: string, lockspace: Lockspace): Layout {
     ...(await openFile(opening, name, { mayBeDevice: true })),
     offset: at,
   });
-  const openSpace = async (opening: Opening): Promise<Space> =>
-    adoptSpace(await spotAt(opening, file, offset));
+  const openSpace = async (opening: Opening): Promise<Space> => {
+    const spot = await spotAt(opening, file, offset);
+    if ((await spot.file.read(offset, SECTOR_BYTES)).some(Boolean)) return adoptSpace(spot);
+    const remedy = 'Check the path and the offset, or make it with "disklock lockspace write".';
+    throw new Missing(`The lockspace in ${describeSpot(spot)}`, remedy);
+  };
   const unmade = (where: string): Missing =>
     new Missing(`The lease ${key} in ${where}`, 'Make it with "disklock resource write".');
   return {

@@ -61,6 +61,16 @@ export class Region {
     return readAt(this.spot, { bytes: this.#geometry.areaBytes }, decode);
   }
 
+  /** The volumes of a quorum need not be alike, and past a small area lies the next one. */
+  checkHasRoomFor(hostId: number): void {
+    const { maxHosts } = this.#geometry;
+    if (hostId <= maxHosts) return;
+    throw new LockError('LockspaceUnusable', {
+      problem: `${describeSpot(this.spot)} has room for ${maxHosts} hosts, and the other volumes for more.`,
+      remedy: `Format all volumes alike, or keep the host ids within 1-${maxHosts}.`,
+    });
+  }
+
   write(index: number, record: Uint8Array): Promise<void> {
     const sector = Buffer.alloc(this.#geometry.sectorBytes);
     sector.set(record);

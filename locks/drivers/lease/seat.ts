@@ -133,7 +133,10 @@ export class Seat {
     const note = { failoverAfterMs, sequence: this.nextSequence(), inDoubt: this.#disks.isInDoubt };
     const lease = { ...terms, ...signal, timestamp, note };
     await this.#disks.write((it) =>
-      it.useSpace(({ space, format }) => space.write(terms.hostId - 1, encodeDelta(format, lease))),
+      it.useSpace(({ space, format }) => {
+        space.checkHasRoomFor(terms.hostId);
+        return space.write(terms.hostId - 1, encodeDelta(format, lease));
+      }),
     );
   }
 }

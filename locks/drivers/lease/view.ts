@@ -42,8 +42,10 @@ export function mergeResources(copies: readonly Resource[]): Resource {
     copies.flatMap(({ sectors }) => sectors),
     ({ hostId }) => hostId,
   );
+  const leaders = copies.map(({ leader }) => leader);
+  const hostCount = Math.min(...leaders.map((it) => it.hostCount));
   return {
-    leader: newestLeader(copies.map(({ leader }) => leader)),
+    leader: { ...newestLeader(leaders), hostCount },
     request: newest(copies, ({ request }) => [request.version]).request,
     sectors: [...byHost.values()].flatMap(newestSectors),
     brokenThrough: Math.max(...copies.map(({ brokenThrough }) => brokenThrough)),
@@ -56,8 +58,10 @@ export const resourceAt = ({ resource, format }: Site): Promise<Resource> =>
 export const leaderAt = ({ resource, format }: Site): Promise<Leader> =>
   resource.read(LEADER_SECTOR, (sector) => decodeResourceLeader(sector, format));
 
-export const hostAt = ({ space, format }: Space, hostId: number): Promise<DeltaLease> =>
-  space.read(hostId - 1, (sector) => decodeHost(sector, hostId, format));
+export async function hostAt({ space, format }: Space, hostId: number): Promise<DeltaLease> {
+  space.checkHasRoomFor(hostId);
+  return space.read(hostId - 1, (sector) => decodeHost(sector, hostId, format));
+}
 
 export async function readResource(disks: Quorum): Promise<Resource> {
   return mergeResources(await disks.read((it) => it.use(resourceAt)));
@@ -83,17 +87,22 @@ export async function readHosts(disks: Quorum): Promise<Map<number, DeltaLease>>
 export function writeSector(disks: Quorum, sector: HostSector): Promise<Answers<unknown>> {
   const record = encodeHostSector(sector);
   return disks.write((it) =>
-    it.use(({ resource }) => resource.write(hostSectorIndex(sector.hostId), record)),
+    it.use(({ resource }) => {
+      resource.checkHasRoomFor(sector.hostId);
+      return resource.write(hostSectorIndex(sector.hostId), record);
+    }),
   );
 }
 
 export async function writeLeader(disks: Quorum, leader: Leader): Promise<void> {
   await disks.write((it) =>
-    it.use(({ resource, format: { geometry, spaceName, resourceName: name } }) =>
-      resource.write(
-        LEADER_SECTOR,
-        encodeLeader('resource', { ...leader, geometry, spaceName, name }),
-      ),
-    ),
+    it.use(({ resource, format: { geometry, spaceName, resourceName: name } }) => {
+      resource.checkHasRoomFor(leader.ownerId);
+      // In a quorum the leader may have been read from a volume of another geometry.
+      const { maxHosts } = geometry;
+      const counts = disks.replicas.length > 1 ? { hostCount: maxHosts, maxHosts } : {};
+      const own = { ...leader, ...counts, geometry, spaceName, name };
+      return resource.write(LEADER_SECTOR, encodeLeader('resource', own));
+    }),
   );
 }

@@ -1,17 +1,17 @@
 const CRC32C = 0x82f63b78;
 const SEED = 0xfffffffe;
 
-const TABLE = Uint32Array.from({ length: 256 }, (_, byte) => {
+const TABLE = Int32Array.from({ length: 256 }, (_, byte) => {
   let crc = byte;
   for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? CRC32C : 0);
   return crc;
 });
 
 /** CRC-32C as sanlock has it, which no library offers: an odd seed, and no final inversion. */
-export function checksum(...parts: Uint8Array[]): number {
-  let crc = SEED;
-  for (const part of parts) {
-    for (const byte of part) crc = (crc >>> 8) ^ (TABLE[(crc ^ byte) & 0xff] ?? 0);
+export function checksum(bytes: Uint8Array): number {
+  let crc = SEED | 0;
+  for (let at = 0; at < bytes.length; at++) {
+    crc = (crc >>> 8) ^ (TABLE[(crc ^ (bytes[at] ?? 0)) & 0xff] ?? 0);
   }
   return crc >>> 0;
 }
@@ -38,8 +38,9 @@ export function recordIn(sector: Uint8Array): Buffer {
 
 const ZEROS = Buffer.alloc(RECORD_BYTES);
 
-export function isBlank(sector: Uint8Array): boolean {
-  return ZEROS.equals(recordIn(sector));
+/** Whether the record at that byte is all zeros. It is asked of every sector, so it copies nothing. */
+export function isBlank(area: Uint8Array, at: number): boolean {
+  return ZEROS.compare(area, at, at + RECORD_BYTES) === 0;
 }
 
 /** Leaves room to count on from whatever is read. */

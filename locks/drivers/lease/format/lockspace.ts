@@ -1,5 +1,5 @@
 import { type DeltaLease, decodeDelta, type SpaceFormat } from './delta.ts';
-import { FormatError, recordIn } from './fields.ts';
+import { FormatError, RECORD_BYTES, recordIn } from './fields.ts';
 import { sectorOf } from './geometry.ts';
 
 /** Refuses a record of any other lockspace. */
@@ -17,8 +17,9 @@ export function decodeLockspace(area: Uint8Array, format: SpaceFormat): DeltaLea
   // Most sectors are alike, and comparing costs far less than a checksum.
   let unused: Buffer | undefined;
   for (let hostId = 1; hostId <= geometry.maxHosts; hostId++) {
+    const at = (hostId - 1) * geometry.sectorBytes;
+    if (unused?.compare(area, at, at + RECORD_BYTES) === 0) continue;
     const record = recordIn(sectorOf(area, geometry, hostId - 1));
-    if (unused?.equals(record)) continue;
     const lease = decodeHost(record, hostId, format);
     if (lease.generation === 0 && lease.timestamp === 0) unused = record;
     else hosts.push(lease);

@@ -79,9 +79,11 @@ export function decodeResource(area: Uint8Array, format: ResourceFormat): Resour
   const leader = decodeResourceLeader(area, format);
   if (area.length < geometry.areaBytes) throw new FormatError('it is cut short');
   const sectors: HostSector[] = [];
-  for (let hostId = 1; hostId <= leader.hostCount; hostId++) {
-    const sector = sectorOf(area, geometry, hostSectorIndex(hostId));
-    if (!isBlank(sector)) sectors.push(decodeHostSector(sector, hostId));
+  // Beyond its count too: another volume of a quorum may have a greater one.
+  for (let hostId = 1; hostId <= geometry.maxHosts; hostId++) {
+    const index = hostSectorIndex(hostId);
+    if (isBlank(area, index * geometry.sectorBytes)) continue;
+    sectors.push(decodeHostSector(sectorOf(area, geometry, index), hostId));
   }
   return {
     leader,
