@@ -1,5 +1,6 @@
 import type { Volume } from '../../locks/disk.ts';
 import type { LockDriver } from '../../locks/drivers/driver.ts';
+import { leaseDriver } from '../../locks/drivers/lease/driver.ts';
 import type { Drivers } from '../../locks/drivers/registry.ts';
 import type { Enclosure, EnclosureSpec } from '../../locks/enclosure.ts';
 import type { KeeperPorts } from '../../locks/keeper/ports.ts';
@@ -126,6 +127,20 @@ export const CONTROLS: Readonly<Record<string, Control>> = {
     theme: { faults: ['power off'], policies: ['Manual'], timesMs: [3_000] },
     breaks: 'someone gets the lock',
     wiring: { keeper: withDriver(() => ({ revoke: async () => {} })) },
+  },
+  /** sanlock's bare algorithm. Only leaders land late here, and Disk Paxos stands mere delays. */
+  'no-precautions': {
+    driver: 'lease',
+    volumes: 1,
+    theme: THEMES['late-leaders'],
+    breaks: 'never two writers',
+    waivedRules: ['tokens only grow', 'someone gets the lock'],
+    wiring: {
+      keeper: (ports) => ({
+        ...ports,
+        drivers: { ...ports.drivers, lease: leaseDriver(ports.runtime, { precautions: false }) },
+      }),
+    },
   },
   'no-close': {
     breaks: 'nothing is left behind',

@@ -8,13 +8,15 @@
  *   pending. The server may drop its locks meanwhile.
  * - The server drops a host's locks without a word, with or without killing the descriptors; or it
  *   grants every lock to everyone. It keeps the locks of a host that lost power.
- * - The record is deleted, or replaced or overwritten by an older copy. A guarded file is replaced.
+ * - A record beside the data is deleted, or replaced or overwritten by an older copy. A guarded file
+ *   is replaced.
  * - Someone breaks the lock, a gate gives up and asks again, a bystander comes to a mount.
  * - The keeper or the watchdog is stopped or killed for up to 2 T; or both are, briefly.
  * - A host loses power and reboots. Each boot's clock runs 1% slow, true, or 1% fast.
  *
  * A gentle run has one fault at a time: a stall under 0.4 T, or for up to 0.33 T a mount that fails
- * or one daemon that is dead.
+ * or one daemon that is dead. Of a lockspace's 3 or 5 volumes, each host also loses a minority, and
+ * gets it back only when everyone has had their turn.
  *
  * Assumed, and so never injected:
  * - A host's keeper and watchdog are never both out for more than 0.2 T, and they get to meet
@@ -42,7 +44,7 @@
 import { recordName } from '../../locks/drivers/header.ts';
 import type { Storage } from '../../locks/storage/classify.ts';
 import type { Limits } from './limits.ts';
-import type { Fault } from './themes.ts';
+import type { Fault, Mishap } from './themes.ts';
 import type { RunningHost } from './world/host.ts';
 import type { Call, Caller, Fate, Mount, Weather } from './world/mount.ts';
 import type { Pod } from './world/pod.ts';
@@ -78,6 +80,7 @@ export class Faults implements Weather {
   readonly #bunchesPolls: boolean;
   readonly #outageEndsAtMs = new Map<RunningHost, number>();
   readonly #backups = new Map<string, readonly Uint8Array[]>();
+  readonly #lostVolumes = new Set<Mount>();
 
   constructor(world: World, limits: Limits) {
     this.#world = world;
@@ -89,7 +92,10 @@ export class Faults implements Weather {
 
   start(): void {
     const { timeline, scenario } = this.#world;
-    if (scenario.climate === 'gentle') return this.#annoy();
+    if (scenario.climate === 'gentle') {
+      for (const host of this.#world.hosts) this.#loseMinority(host);
+      return this.#annoy();
+    }
     const gapMs = this.#random.spread(0.08, 0.8) * scenario.longestMs;
     const next = (): void =>
       timeline.after(this.#random.between(0, 2 * gapMs), () => {
@@ -102,6 +108,11 @@ export class Faults implements Weather {
     next();
   }
 
+  returnLostVolumes(): void {
+    for (const mount of this.#lostVolumes) mount.heal();
+    this.#lostVolumes.clear();
+  }
+
   forgetsLocks({ pendingWrites }: Storage): boolean {
     return (
       this.#world.scenario.forgetsLocks && !this.#world.isCalm && pendingWrites !== 'end-with-lock'
@@ -110,18 +121,14 @@ export class Faults implements Weather {
 
   fateOf(call: Call<unknown>, caller: Caller): Fate {
     const random = this.#random;
-    const { timeline, scenario, hosts, isCalm } = this.#world;
+    const { timeline, hosts, isCalm } = this.#world;
     const latencyMs = random.spread(0.05, 2);
     const isHeld = this.#bunchesPolls && call.name === 'test lock';
     const requestMs = latencyMs + (isHeld ? POLL_BUNCH_MS - (timeline.nowMs % POLL_BUNCH_MS) : 0);
     const fair: Fate = { requestMs, replyMs: latencyMs, outcome: 'done' };
-    // Writes are few, and the moments around them matter most.
-    const rate = this.#mishapRate * (call.kind === 'write' ? 1 : 0.07);
-    if (isCalm || scenario.mishaps.length === 0 || !random.chance(rate)) return fair;
-    const mishap = random.pick(scenario.mishaps);
-    const ms = random.chance(0.5)
-      ? random.between(0, 2 * scenario.longestMs)
-      : random.spread(2, 1_000);
+    const drawn = isCalm ? undefined : this.#drawMishap(call);
+    if (!drawn) return fair;
+    const { mishap, ms } = drawn;
     timeline.trace?.(`FAULT ${caller.name}: ${call.name} is ${mishap} (${ms.toFixed()} ms)`);
     switch (mishap) {
       case 'slow-out':
@@ -138,6 +145,22 @@ export class Faults implements Weather {
       default:
         return { ...fair, outcome: mishap };
     }
+  }
+
+  #drawMishap(call: Call<unknown>): { mishap: Mishap; ms: number } | undefined {
+    const random = this.#random;
+    const { aim, mishaps, longestMs } = this.#world.scenario;
+    if (aim) {
+      const aimed = aim[call.name];
+      if (!aimed || !random.chance(aimed.rate)) return undefined;
+      return { mishap: aimed.mishap, ms: random.between(0, aimed.maxMs) };
+    }
+    // Writes are few, and the moments around them matter most.
+    const rate = this.#mishapRate * (call.kind === 'write' ? 1 : 0.07);
+    if (mishaps.length === 0 || !random.chance(rate)) return undefined;
+    const mishap = random.pick(mishaps);
+    const isLong = random.chance(0.5);
+    return { mishap, ms: isLong ? random.between(0, 2 * longestMs) : random.spread(2, 1_000) };
   }
 
   #catalogue(): Record<Fault, (host: RunningHost) => void> {
@@ -198,7 +221,21 @@ export class Faults implements Weather {
     });
   }
 
+  #loseMinority(host: RunningHost): void {
+    const { timeline, scenario } = this.#world;
+    for (let count = 0; count < scenario.lockspace.length >> 1; count++) {
+      const mount = host.mount(this.#random.pick(scenario.lockspace).name);
+      timeline.after(this.#random.between(0, scenario.faultsEndAtMs), () => {
+        if (mount.isPartitioned) return;
+        this.#trace(`${mount.name} is lost`);
+        this.#lostVolumes.add(mount);
+        mount.partition(this.#random.pick(['hangs', 'fails']));
+      });
+    }
+  }
+
   #stall(mount: Mount, kind: 'hangs' | 'fails', ms: number): void {
+    if (this.#lostVolumes.has(mount)) return;
     this.#trace(`${mount.name} ${kind} for ${ms.toFixed()} ms`);
     mount.partition(kind);
     this.#world.timeline.after(ms, () => mount.heal());
@@ -227,6 +264,7 @@ export class Faults implements Weather {
   }
 
   #tamper({ share }: Mount): void {
+    if (this.#world.scenario.lockspace.length > 0) return;
     const { path } = this.#world.scenario.locks.find(({ name }) => name === share.name) ?? {};
     const name = recordName(path);
     const record = share.entries.get(name);

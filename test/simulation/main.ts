@@ -17,6 +17,7 @@ type Flags = Readonly<{
   from?: number;
   replay?: number;
   driver: DriverName;
+  volumes?: string;
   theme?: keyof typeof THEMES;
   control?: string;
   strict?: Limit[];
@@ -42,6 +43,7 @@ const flags = new Command('npm run simulate --')
   .option('--from <seed>', 'the first seed (default: a random one)', wholeNumber)
   .option('--replay <seed>', 'run one seed and print its trace', wholeNumber)
   .addOption(new Option('--driver <name>').choices(driverNameSchema.options).default('fcntl'))
+  .addOption(new Option('--volumes <count>', 'use a lockspace').choices(['1', '3', '5']))
   .addOption(
     new Option('--control <name>', 'take a protection away').choices(Object.keys(CONTROLS)),
   )
@@ -52,6 +54,7 @@ const flags = new Command('npm run simulate --')
 
 const options: Options = {
   driver: flags.driver,
+  volumes: Number(flags.volumes ?? 0),
   ignoredLimits: flags.strict ?? [],
   theme: flags.theme && THEMES[flags.theme],
   ...CONTROLS[flags.control ?? ''],
@@ -60,8 +63,9 @@ const options: Options = {
 function reportFailure({ seed, violation }: Outcome): void {
   if (!violation) return;
   process.exitCode = 1;
-  const { driver, theme, control, strict } = flags;
-  const given = Object.entries({ replay: seed, driver, theme, control, strict: strict?.join(' ') });
+  const { driver, volumes, theme, control } = flags;
+  const strict = flags.strict?.join(' ');
+  const given = Object.entries({ replay: seed, driver, volumes, theme, control, strict });
   const words = given.flatMap(([name, value]) => (value === undefined ? [] : `--${name} ${value}`));
   console.log(`Seed ${seed} breaks "${violation.rule}": ${violation.text}`);
   console.log(`  npm run simulate -- ${words.join(' ')}`);

@@ -6,6 +6,14 @@ import type { Timeline } from './world/timeline.ts';
 
 export type Violation = Readonly<{ rule: Rule; atMs: number; text: string }>;
 
+export type Brief = Readonly<{
+  driver: DriverName;
+  /** Limits that are to count as violations. */
+  ignoredLimits?: readonly Limit[];
+  /** Rules that a control breaks on its way to the one that matters. */
+  waivedRules?: readonly Rule[];
+}>;
+
 type Turn = { readonly pod: Pod; readonly stake: Stake; readonly token: number; successor?: Pod };
 
 /** Worked out from the settings, so that a holder that wrongly says so is not believed. */
@@ -30,15 +38,15 @@ export class Referee {
   readonly #scenario: Scenario;
   readonly #driver: DriverName;
   readonly #ignored: readonly Limit[];
+  readonly #waived: readonly Rule[];
   readonly #turns: Turn[] = [];
 
-  /** A limit in `ignored` excuses nothing. */
   constructor(
     timeline: Timeline,
     scenario: Scenario,
-    ignored: readonly Limit[],
-    driver: DriverName,
+    { driver, ignoredLimits: ignored = [], waivedRules = [] }: Brief,
   ) {
+    this.#waived = waivedRules;
     this.#driver = driver;
     this.#timeline = timeline;
     this.#scenario = scenario;
@@ -47,6 +55,7 @@ export class Referee {
   }
 
   fail(rule: Rule, text: string, limits: Iterable<Limit | undefined> = []): void {
+    if (this.#waived.includes(rule)) return;
     const excuse = [...limits].find((limit) => limit && !this.#ignored.includes(limit));
     this.#timeline.trace?.(`${excuse ? `EXCUSED (${excuse})` : 'VIOLATION'} ${rule}: ${text}`);
     if (excuse) this.excuses.add(excuse);

@@ -1,8 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
-import type { DriverName } from '../../locks/terms.ts';
 import { breakAt, Faults } from './faults.ts';
 import { Limits } from './limits.ts';
-import { Referee, type Violation } from './referee.ts';
+import { type Brief, Referee, type Violation } from './referee.ts';
 import type { Limit } from './rules.ts';
 import { planScenario, type Scenario } from './scenario.ts';
 import type { Theme } from './themes.ts';
@@ -15,12 +14,11 @@ import { World } from './world/world.ts';
 const RECOVERY_MAX = 30;
 const LOOK_MS = 250;
 
-export type Options = Readonly<{
-  driver?: DriverName;
+export type Options = Partial<Brief> & Readonly<{
+  /** Keeps the locks in a lockspace of this many volumes. */
+  volumes?: number;
   theme?: Theme;
   wiring?: Wiring;
-  /** Limits that are to count as violations. */
-  ignoredLimits?: readonly Limit[];
   print?(line: string): void;
 }>;
 
@@ -37,11 +35,11 @@ export type Outcome = Readonly<{
 
 /** One run, decided by its seed and options alone. Runs in one process must not overlap. */
 export async function simulate(seed: number, options: Options = {}): Promise<Outcome> {
-  const { driver = 'fcntl', wiring = {}, ignoredLimits = [], print } = options;
+  const { driver = 'fcntl', wiring = {}, print } = options;
   const timeline = new Timeline(seed, print);
-  const scenario = planScenario(timeline.random, options.theme);
+  const scenario = planScenario(timeline.random, options.theme, options.volumes);
   timeline.trace?.(JSON.stringify(scenario));
-  const referee = new Referee(timeline, scenario, ignoredLimits, driver);
+  const referee = new Referee(timeline, scenario, { ...options, driver });
   const world = new World({ timeline, scenario, referee, driver, wiring });
   const limits = new Limits(world);
   const faults = new Faults(world, limits);
@@ -53,7 +51,9 @@ export async function simulate(seed: number, options: Options = {}): Promise<Out
   try {
     world.start(faults);
     faults.start();
-    timeline.at(scenario.faultsEndAtMs, () => recover(world, limits, () => (isOver = true)));
+    const end = (): void => void (isOver = true);
+    const mayStick = options.waivedRules?.includes('someone gets the lock');
+    timeline.at(scenario.faultsEndAtMs, mayStick ? end : () => recover(world, limits, faults, end));
     await timeline.runUntil(() => isOver || referee.violation !== undefined).catch(crashed);
     // Node reports a rejection only once it gets back to its event loop.
     await setImmediate();
@@ -69,7 +69,7 @@ export async function simulate(seed: number, options: Options = {}): Promise<Out
  * Once faults stop, every waiter must get its turn, then a newcomer must get all locks at once, and
  * then the daemons must be left with nothing. A person helps only where a status asks for one.
  */
-function recover(world: World, limits: Limits, done: () => void): void {
+function recover(world: World, limits: Limits, faults: Faults, done: () => void): void {
   const { timeline, scenario, referee } = world;
   const deadlineMs = timeline.nowMs + RECOVERY_MAX * scenario.longestMs;
   const wishes = scenario.locks.map(({ name }) => ({
@@ -86,6 +86,7 @@ function recover(world: World, limits: Limits, done: () => void): void {
     if (pods.length === 0 && !newcomer?.grant)
       newcomer = world.admit({ host: 0, wishes }, () => {});
     else if (pods.length === 0 && leftovers.length === 0 && !world.hasPendingData) return done();
+    if (newcomer?.grant) faults.returnLostVolumes();
     helpWhereAsked(world, limits);
     if (timeline.nowMs > (scenario.faultsEndAtMs + deadlineMs) / 2) rebootBlockedHosts(world);
     if (timeline.nowMs < deadlineMs) return timeline.after(LOOK_MS, look);

@@ -1,3 +1,4 @@
+import type { HostIds } from '../../locks/drivers/lockspace.ts';
 import { classify, type Storage } from '../../locks/storage/classify.ts';
 import type { Mode, OnLoss, Takeover } from '../../locks/terms.ts';
 import type { Fencing } from '../../locks/watchdog/protocol.ts';
@@ -37,10 +38,17 @@ export type Scenario = Readonly<{
   climate: 'gentle' | 'rough';
   faults: readonly Fault[];
   mishaps: readonly Mishap[];
+  aim: Theme['aim'];
   /** The server grants every kernel lock to everyone. */
   forgetsLocks: boolean;
   hosts: readonly Fencing[];
   locks: readonly LockPlan[];
+  /** The volumes of a lockspace that keeps all locks. Without any, each lies beside its data. */
+  lockspace: readonly LockPlan[];
+  /** If given, the host ids that everyone chooses from. */
+  hostIds: HostIds | undefined;
+  /** Each pod's run, as a share of the longest `failoverAfter`. Otherwise it is drawn. */
+  runShareMax: number | undefined;
   workloads: readonly Workload[];
   shortestMs: number;
   longestMs: number;
@@ -65,7 +73,7 @@ export function storageOf({ name, type }: LockPlan): Storage {
   });
 }
 
-export function planScenario(random: Random, chosen?: Theme): Scenario {
+export function planScenario(random: Random, chosen?: Theme, volumeCount = 0): Scenario {
   const theme: Theme = chosen ?? (random.chance(0.3) ? {} : random.pick(Object.values(THEMES)));
   const some = <T>(counts: number[], make: (index: number) => T): T[] =>
     Array.from({ length: random.pick(counts) }, (_, index) => make(index));
@@ -104,7 +112,15 @@ export function planScenario(random: Random, chosen?: Theme): Scenario {
     }));
     return { host: index % hosts.length, wishes };
   });
+  const lockspace = Array.from({ length: volumeCount }, (_, index) => ({
+    name: `space${index}`,
+    type: random.pick(types),
+    path: undefined,
+    keepsAttributes: true,
+  }));
   const [shortestMs, longestMs] = [Math.min(...timesMs), Math.max(...timesMs)];
   const times = { shortestMs, longestMs, faultsEndAtMs: random.between(3, 7) * longestMs };
-  return { climate, faults, mishaps, forgetsLocks, hosts, locks, workloads, ...times };
+  const { aim, hostIds, runShareMax } = theme;
+  const parts = { hosts, locks, lockspace, hostIds, workloads, runShareMax };
+  return { climate, faults, mishaps, aim, forgetsLocks, ...parts, ...times };
 }

@@ -1,3 +1,4 @@
+import type { HostIds } from '../../locks/drivers/lockspace.ts';
 import type { Mode, OnLoss, Takeover } from '../../locks/terms.ts';
 import type { Fencing } from '../../locks/watchdog/protocol.ts';
 
@@ -44,6 +45,10 @@ export type Theme = Readonly<{
   faults?: readonly Fault[];
   mishaps?: readonly Mishap[];
   forgetsLocks?: boolean;
+  hostIds?: HostIds;
+  runShareMax?: number;
+  /** Takes the place of `mishaps`: for the calls of each name, what befalls how many of them. */
+  aim?: Readonly<Record<string, Readonly<{ mishap: Mishap; rate: number; maxMs: number }>>>;
 }>;
 
 const CUT_OFF = {
@@ -79,6 +84,18 @@ export const THEMES = {
     faults: ['gates give up'],
     mishaps: ['slow-out', 'slow-back', 'late', 'torn'],
     forgetsLocks: true,
+  },
+  'late-leaders': {
+    types: ['nfs4'],
+    timesMs: [3_000],
+    modes: ['exclusive'],
+    faults: [],
+    aim: {
+      'write leader': { mishap: 'late', rate: 0.3, maxMs: 1_000 },
+      write: { mishap: 'slow-out', rate: 0.1, maxMs: 800 },
+    },
+    hostIds: { first: 1, last: 2 },
+    runShareMax: 0.3,
   },
   'lost-records': { faults: ['files tampered with', 'partition of a host', 'keeper out'] },
   daemons: {

@@ -1,14 +1,12 @@
 import { type DiskFile, type KernelLock, SECTOR_BYTES, type Volume } from '../../../locks/disk.ts';
+import { kindOf } from '../../../locks/drivers/lease/format/leader.ts';
 import type { Storage } from '../../../locks/storage/classify.ts';
 import { SystemError } from '../../../locks/system-error.ts';
 import type { Descriptors } from '../../../locks/watchdog/protocol.ts';
+import { describeContent, firstLine } from './describe.ts';
 import { type Call, type Mount, OpenFile } from './mount.ts';
 import type { Process } from './process.ts';
 import type { Inode } from './share.ts';
-
-function firstLine(content: Uint8Array): string {
-  return Buffer.from(content.subarray(0, SECTOR_BYTES)).toString().split('\n', 1).join();
-}
 
 /** Like the real one, it closes only after its calls have ended, and refuses calls from then on. */
 class Descriptor {
@@ -73,7 +71,7 @@ export class SimulatedFile extends Descriptor implements DiskFile {
 
   async read(offset: number, bytes: number): Promise<Uint8Array> {
     const apply = (): readonly Uint8Array[] => this.#inode.read(offset, bytes);
-    return Buffer.concat(await this.call({ name: 'read', kind: 'ask', apply }));
+    return this.#inode.join(offset, await this.call({ name: 'read', kind: 'ask', apply }));
   }
 
   write(offset: number, content: Uint8Array): Promise<void> {
@@ -81,7 +79,7 @@ export class SimulatedFile extends Descriptor implements DiskFile {
       const inode = this.#inode;
       const index = offset / SECTOR_BYTES;
       this.trace(
-        () => `${part.length} B to ${inode.name}#${inode.id}[${index}] ${firstLine(part)}`,
+        () => `${part.length} B to ${inode.name}#${inode.id}[${index}] ${describeContent(part)}`,
       );
       const before = inode.sectors[index];
       inode.write(offset, part);
@@ -92,9 +90,11 @@ export class SimulatedFile extends Descriptor implements DiskFile {
     // A cut does most harm early in a half of the sector, where the text is.
     const cut = (): number => random.pick([0, content.length / 2]) + random.between(1, 512);
     // A lease, like sanlock, rests on a disk that writes 512 bytes whole.
-    const isLease = firstLine(this.#inode.sectors[0] ?? content).endsWith(' lease');
+    const first = this.#inode.sectors[0] ?? content;
+    const isLease = firstLine(first).endsWith(' lease') || kindOf(first) !== undefined;
     const tear = (): void => land(content.subarray(0, isLease ? 512 : Math.floor(cut())));
-    return this.call({ name: 'write', kind: 'write', apply: () => land(content), tear });
+    const name = kindOf(content) === 'resource' ? 'write leader' : 'write';
+    return this.call({ name, kind: 'write', apply: () => land(content), tear });
   }
 
   tryLock(byte: number, kind: KernelLock): Promise<boolean> {
@@ -139,7 +139,7 @@ export class SimulatedVolume extends Descriptor implements Volume {
     const { share } = this.mount;
     const apply = (): void => {
       if (share.entries.has(name)) return;
-      this.trace(() => `creates ${name} ${firstLine(content)}`);
+      this.trace(() => `creates ${name} ${describeContent(content)}`);
       share.link(name).write(0, content);
     };
     return this.call({ name: 'create', kind: 'write', apply });
@@ -158,7 +158,7 @@ export class SimulatedVolume extends Descriptor implements Volume {
     const { share } = this.mount;
     const apply = (): boolean => {
       if (!share.keepsAttributes) return false;
-      this.trace(() => `sets ${name} ${firstLine(value)}`);
+      this.trace(() => `sets ${name} ${describeContent(value)}`);
       const before = share.attributes.get(name);
       if (before) share.onOverwrite(name, before, value);
       share.attributes.set(name, value);
@@ -183,10 +183,12 @@ export function copyDescriptors(
   from: Process,
   to: Process,
   descriptors: Descriptors,
-): { volume: SimulatedVolume; files: SimulatedFile[] } {
+): { volume: SimulatedVolume; files: SimulatedFile[]; volumes: (SimulatedVolume | undefined)[] } {
   const directory = from.fileAt(descriptors.volume);
   const files = descriptors.files.map((fd) => from.fileAt(fd));
+  const volumes = (descriptors.lockspace ?? []).map((it) => it && from.fileAt(it.descriptor));
   return {
+    volumes: volumes.map((it) => (it ? new SimulatedVolume(to, it) : undefined)),
     volume: new SimulatedVolume(to, directory),
     files: files.map((file) => new SimulatedFile(to, file)),
   };

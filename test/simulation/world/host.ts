@@ -12,7 +12,7 @@ import type {
   PreparedCutOff,
   WatchdogPorts,
 } from '../../../locks/watchdog/ports.ts';
-import type { Descriptors, Fencing } from '../../../locks/watchdog/protocol.ts';
+import { type Descriptors, describeVolumes, type Fencing } from '../../../locks/watchdog/protocol.ts';
 import { Watchdog } from '../../../locks/watchdog/watchdog.ts';
 import { storageOf } from '../scenario.ts';
 import { copyDescriptors, SimulatedVolume } from './descriptors.ts';
@@ -48,7 +48,7 @@ export class RunningHost {
     const rate = timeline.random.pick([0.99, 1, 1.01]);
     this.#clock = { rate, offsetMs: timeline.random.between(0, 1e9) };
     this.#reset = resetDevice(timeline, rate, () => reset(this));
-    this.mounts = scenario.locks.map(
+    this.mounts = [...scenario.locks, ...scenario.lockspace].map(
       (plan) => new Mount(boot.hostId, world.share(plan.name), storageOf(plan), world),
     );
     this.sidecar = new Sidecar(world, this);
@@ -171,14 +171,18 @@ export class RunningHost {
   #copy(pid: number, watchdog: Process, descriptors: Descriptors): Copies | undefined {
     if (pid !== this.keeper.process.pid) return undefined;
     try {
-      const { volume, files } = copyDescriptors(this.keeper.process, watchdog, descriptors);
+      const { volume, files, volumes } = copyDescriptors(this.keeper.process, watchdog, descriptors);
       return {
-        descriptors: { volume: volume.descriptor, files: files.map((it) => it.descriptor) },
+        descriptors: {
+          volume: volume.descriptor,
+          files: files.map((it) => it.descriptor),
+          lockspace: describeVolumes(volumes),
+        },
         flush: () => volume.flush(),
         unlock: async () => {
           await Promise.all(files.map((it) => it.unlock(LOCK_BYTE)));
         },
-        close: () => [volume, ...files].forEach((it) => void it.close()),
+        close: () => [volume, ...files, ...volumes].forEach((it) => void it?.close()),
       };
     } catch {
       return undefined;

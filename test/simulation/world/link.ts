@@ -52,8 +52,8 @@ export async function attach(
     fence: (ownerId, why) => tell(() => watchdog.fence(ownerId, why)),
     disarm: (ownerId, name) => tell(() => watchdog.disarm(ownerId, name)),
     copy({ resource }, descriptors) {
-      const { volume, files } = copyDescriptors(process, keeper, descriptors);
-      return { target: { volume, file: resource.location.path }, files };
+      const { volume, ...kept } = copyDescriptors(process, keeper, descriptors);
+      return { target: { volume, file: resource.location.path }, ...kept };
     },
   };
   listeners.add(listener);

@@ -1,5 +1,7 @@
 import { type KernelLock, SECTOR_BYTES } from '../../../locks/disk.ts';
 
+const LARGE_READ_SECTORS = 256;
+
 /** A file on the server. It lives on without a name for those who have it open. */
 export class Inode {
   readonly id: string;
@@ -8,6 +10,7 @@ export class Inode {
   sectors: readonly Uint8Array[] = [];
   /** By byte, and then by open file. */
   readonly #locks = new Map<number, Map<object, KernelLock>>();
+  readonly #joined = new Map<number, { sectors: readonly Uint8Array[]; bytes: Uint8Array }>();
 
   constructor(id: string, name: string) {
     this.id = id;
@@ -16,6 +19,22 @@ export class Inode {
 
   read(offset: number, bytes: number): readonly Uint8Array[] {
     return this.sectors.slice(offset / SECTOR_BYTES, (offset + bytes) / SECTOR_BYTES);
+  }
+
+  /**
+   * Copying a lease's whole area at each read would be most of a run's time. So a large result is
+   * good only until the next one, which is long enough for a driver to decode it.
+   */
+  join(offset: number, sectors: readonly Uint8Array[]): Uint8Array {
+    if (sectors.length < LARGE_READ_SECTORS) return Buffer.concat(sectors);
+    const last = this.#joined.get(offset);
+    const isLike = last?.sectors.length === sectors.length;
+    const bytes = isLike ? last.bytes : Buffer.alloc(sectors.length * SECTOR_BYTES);
+    for (const [index, sector] of sectors.entries()) {
+      if (!isLike || sector !== last.sectors[index]) bytes.set(sector, index * SECTOR_BYTES);
+    }
+    this.#joined.set(offset, { sectors, bytes });
+    return bytes;
   }
 
   /** `content` ends within a sector if the write is torn. */

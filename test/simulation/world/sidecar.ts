@@ -1,8 +1,9 @@
+import { LOCKSPACE_NAME_DEFAULT, WATCHDOG_FIRE_DEFAULT_MS } from '../../../locks/drivers/lockspace.ts';
 import type { Keeper } from '../../../locks/keeper/keeper.ts';
-import type { OwnerStatus } from '../../../locks/keeper/protocol.ts';
+import type { LockspaceSpec, OwnerStatus } from '../../../locks/keeper/protocol.ts';
 import type { Boot } from '../../../locks/terms.ts';
 import type { Fencing } from '../../../locks/watchdog/protocol.ts';
-import type { Wish } from '../scenario.ts';
+import type { Scenario, Wish } from '../scenario.ts';
 import type { Mount } from './mount.ts';
 import { Pod } from './pod.ts';
 import type { Process } from './process.ts';
@@ -14,6 +15,13 @@ type Host = Readonly<{
   keeper: Readonly<{ process: Process; running?: Keeper }>;
   mount(lock: string): Mount;
 }>;
+
+function lockspaceFor({ lockspace, hostIds }: Scenario, key: string): LockspaceSpec | undefined {
+  if (lockspace.length === 0) return undefined;
+  const volumes = lockspace.map(({ name }) => ({ pid: 1, directory: name, label: `/${name}` }));
+  const defaults = { name: LOCKSPACE_NAME_DEFAULT, watchdogFireMs: WATCHDOG_FIRE_DEFAULT_MS };
+  return { ...defaults, volumes, key, hostIds };
+}
 
 /** The keeper's client. Like the real one, it tells each new keeper what the last did not finish. */
 export class Sidecar {
@@ -108,7 +116,8 @@ export class Sidecar {
         const path = scenario.locks.find((plan) => plan.name === name)?.path;
         const location = { pid: 1, directory: name, path, label: `/${name}` };
         const terms = { driver, mode, failoverAfterMs, takeover, onLoss };
-        owner.addResource({ name, location, ...terms, trustedFilesystems: [] });
+        const lockspace = lockspaceFor(scenario, name);
+        owner.addResource({ name, location, lockspace, ...terms, trustedFilesystems: [] });
       }
       owner.acquire();
     });

@@ -1,3 +1,9 @@
+import {
+  blankLockspace,
+  IO_TIMEOUT_DEFAULT_SECONDS,
+} from '../../../locks/drivers/lease/format/delta.ts';
+import { COMPACT } from '../../../locks/drivers/lease/format/geometry.ts';
+import { LOCKSPACE_NAME_DEFAULT } from '../../../locks/drivers/lockspace.ts';
 import type { Boot, DriverName } from '../../../locks/terms.ts';
 import type { Referee } from '../referee.ts';
 import type { Scenario, Workload } from '../scenario.ts';
@@ -7,6 +13,12 @@ import type { Pod } from './pod.ts';
 import type { Setting, Setup, Wiring } from './setting.ts';
 import { Share } from './share.ts';
 import type { Timeline } from './timeline.ts';
+
+/** As `disklock lockspace write` makes it. The simulated disk has no sectors under 4096 bytes. */
+const SMALL_LOCKSPACE = blankLockspace(
+  { geometry: COMPACT, spaceName: LOCKSPACE_NAME_DEFAULT },
+  IO_TIMEOUT_DEFAULT_SECONDS,
+);
 
 /** The hosts, the file server, and the workloads that keep asking for locks. */
 export class World implements Setting {
@@ -38,6 +50,11 @@ export class World implements Setting {
     for (const { name, path, keepsAttributes } of this.scenario.locks) {
       const share = new Share(name, keepsAttributes);
       if (path !== undefined) share.link(path);
+      this.#shares.set(name, share);
+    }
+    for (const { name, keepsAttributes } of this.scenario.lockspace) {
+      const share = new Share(name, keepsAttributes);
+      if (this.driver === 'lease') share.link(LOCKSPACE_NAME_DEFAULT).write(0, SMALL_LOCKSPACE);
       this.#shares.set(name, share);
     }
   }
@@ -87,7 +104,8 @@ export class World implements Setting {
     const { random } = timeline;
     const isRough = !this.isCalm && scenario.climate === 'rough';
     const delayMs = random.spread(1, isRough && random.chance(0.1) ? 2 * scenario.longestMs : 50);
-    const shares = random.chance(0.5) ? random.between(0.5, 4) : random.spread(0.01, 1);
+    const drawn = random.chance(0.5) ? random.between(0.5, 4) : random.spread(0.01, 1);
+    const shares = Math.min(drawn, scenario.runShareMax ?? Infinity);
     timeline.after(delayMs, () => {
       pod.start();
       timeline.after(this.isCalm ? 20 : shares * scenario.longestMs, () => pod.finish());
