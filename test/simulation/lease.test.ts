@@ -1,14 +1,21 @@
 import { describe, expect, test } from 'vitest';
 import { simulate } from './run.ts';
 import { missingTools, verifyModel } from './spin.ts';
+import { THEMES } from './themes.ts';
 
-const SEEDS = 60;
+const SEEDS = 12;
 
-test(`with leases, ${SEEDS} seeds break no rule`, { timeout: 300_000 }, async () => {
+test.each([
+  { flags: '' },
+  { flags: '--volumes 3', volumes: 3 },
+  { flags: '--volumes 3 --theme gentle', volumes: 3, theme: THEMES.gentle },
+  { flags: '--volumes 1 --theme late-leaders', volumes: 1, theme: THEMES['late-leaders'] },
+])(`${SEEDS} seeds break no rule with --driver lease $flags`, async ({ flags, ...options }) => {
   let total = 0;
   for (let seed = 1; seed <= SEEDS; seed++) {
-    const { violation, grants } = await simulate(seed, { driver: 'lease' });
-    expect(violation, `npm run simulate -- --driver lease --replay ${seed}`).toBeUndefined();
+    const { violation, grants } = await simulate(seed, { driver: 'lease', ...options });
+    const replay = `npm run simulate -- --driver lease ${flags} --replay ${seed}`;
+    expect(violation, replay).toBeUndefined();
     total += grants;
   }
   expect(total).toBeGreaterThan(3 * SEEDS);

@@ -14,13 +14,14 @@ import { World } from './world/world.ts';
 const RECOVERY_MAX = 30;
 const LOOK_MS = 250;
 
-export type Options = Partial<Brief> & Readonly<{
-  /** Keeps the locks in a lockspace of this many volumes. */
-  volumes?: number;
-  theme?: Theme;
-  wiring?: Wiring;
-  print?(line: string): void;
-}>;
+export type Options = Partial<Brief> &
+  Readonly<{
+    /** Keeps the locks in a lockspace of this many volumes. */
+    volumes?: number;
+    theme?: Theme;
+    wiring?: Wiring;
+    print?(line: string): void;
+  }>;
 
 export type Outcome = Readonly<{
   seed: number;

@@ -12,7 +12,11 @@ import type {
   PreparedCutOff,
   WatchdogPorts,
 } from '../../../locks/watchdog/ports.ts';
-import { type Descriptors, describeVolumes, type Fencing } from '../../../locks/watchdog/protocol.ts';
+import {
+  type Descriptors,
+  describeVolumes,
+  type Fencing,
+} from '../../../locks/watchdog/protocol.ts';
 import { Watchdog } from '../../../locks/watchdog/watchdog.ts';
 import { storageOf } from '../scenario.ts';
 import { copyDescriptors, SimulatedVolume } from './descriptors.ts';
@@ -171,7 +175,11 @@ export class RunningHost {
   #copy(pid: number, watchdog: Process, descriptors: Descriptors): Copies | undefined {
     if (pid !== this.keeper.process.pid) return undefined;
     try {
-      const { volume, files, volumes } = copyDescriptors(this.keeper.process, watchdog, descriptors);
+      const { volume, files, volumes } = copyDescriptors(
+        this.keeper.process,
+        watchdog,
+        descriptors,
+      );
       return {
         descriptors: {
           volume: volume.descriptor,

@@ -1,4 +1,7 @@
-import { LOCKSPACE_NAME_DEFAULT, WATCHDOG_FIRE_DEFAULT_MS } from '../../../locks/drivers/lockspace.ts';
+import {
+  LOCKSPACE_NAME_DEFAULT,
+  WATCHDOG_FIRE_DEFAULT_MS,
+} from '../../../locks/drivers/lockspace.ts';
 import type { Keeper } from '../../../locks/keeper/keeper.ts';
 import type { LockspaceSpec, OwnerStatus } from '../../../locks/keeper/protocol.ts';
 import type { Boot } from '../../../locks/terms.ts';
