@@ -1,7 +1,7 @@
 // Bundles every program into dist/, in the checkout or in the folder given as the argument.
 import { cp, rm } from 'node:fs/promises';
 import { basename, join, resolve } from 'node:path';
-import { build } from 'esbuild';
+import { type BuildOptions, build } from 'esbuild';
 
 const root = resolve(import.meta.dirname, '..');
 const outdir = resolve(process.argv[2] ?? root, 'dist');
@@ -12,7 +12,6 @@ const PROGRAMS = {
   gate: 'sidecar/gate/main.ts',
   keeper: 'locks/keeper/main.ts',
   watchdog: 'locks/watchdog/main.ts',
-  disklock: 'cli/main.ts',
 };
 
 /** These load native code from beside their own files, so they cannot be bundled. */
@@ -25,10 +24,8 @@ function isNeededAtRunTime(path: string): boolean {
   return !/^(doc|vendor)$|\.(md|cc|hh|inc|S|asm|map|ts)$/.test(name);
 }
 
-await rm(outdir, { recursive: true, force: true });
-await build({
+const OPTIONS: BuildOptions = {
   absWorkingDir: root,
-  entryPoints: PROGRAMS,
   outdir,
   outExtension: { '.js': '.mjs' },
   bundle: true,
@@ -41,6 +38,16 @@ await build({
     js: "import { createRequire as bundleRequire } from 'node:module'; const require = bundleRequire(import.meta.url);",
   },
   logLevel: 'warning',
+};
+
+await rm(outdir, { recursive: true, force: true });
+await build({ ...OPTIONS, entryPoints: PROGRAMS });
+// In parts, so that a command on a host does not load the Kubernetes client.
+await build({
+  ...OPTIONS,
+  entryPoints: { disklock: 'cli/main.ts' },
+  splitting: true,
+  chunkNames: 'disklock-[hash]',
 });
 for (const name of [...NATIVE, '@koromix']) {
   await cp(join(root, 'node_modules', name), join(outdir, 'node_modules', name), {

@@ -25,7 +25,8 @@ export type Role = Readonly<{
 
 /** Each thread is slow to start in a guest, so those get a small pool. */
 const disklock = (host: Machine, environment = ''): string =>
-  `env DISKLOCK_RUN_DIR=${RUN_DIRECTORY} NODE_COMPILE_CACHE=/run/compiled ${environment} ` +
+  `env DISKLOCK_RUN_DIR=${RUN_DIRECTORY} ${environment} ` +
+  `NODE_COMPILE_CACHE=${inject('programs')}/compiled ` +
   `${host.kind === 'guest' ? 'DISKLOCK_THREADS=24' : ''} ` +
   `${process.execPath} ${inject('programs')}/dist/disklock.mjs`;
 
