@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { bystanderCase, lostBytes, startBystander } from './cases/bystanders.ts';
 import { hungMountsCase } from './cases/hung-mounts.ts';
+import { resetCase, watchdogDeviceCase } from './cases/reset.ts';
 import { VOLUME } from './lab/lab.ts';
 import { until } from './lab/shell.ts';
 import { FENCED, useLab } from './scene.ts';
@@ -78,43 +79,5 @@ test('a watchdog that is replaced before and during a cut-off still completes it
 
 hungMountsCase(5, current);
 
-const resetting = (device) => ({
-  environment: `DISKLOCK_CUT_OFF=Never DISKLOCK_RESET_NODE=true DISKLOCK_WATCHDOG_DEVICE=${device}`,
-  megabytes: 1,
-});
-
-async function expectResetBeforeTakeover(role, sign, afterTheCut) {
-  const scene = current();
-  const { lab } = scene;
-  const holder = await scene.holder(role);
-  const standby = await scene.standby(role);
-  await lab.partition(lab.a);
-  await afterTheCut?.();
-  await holder.dirty();
-  await until('the host has reset', () => sign.test(lab.a.console()), 30_000);
-  expect(standby.hasStarted).toBe(false);
-  await lab.a.powerOff();
-  await scene.expectCleanTakeover(holder, standby);
-}
-
-test('with resetNode, a host that cannot prove quiet resets before its successor starts', () =>
-  expectResetBeforeTakeover(resetting('/dev/absent'), /reboot: Restarting system/));
-
-test('the watchdog device resets the host when keeper and watchdog cannot', async () => {
-  const scene = current();
-  const { a } = scene.lab;
-  await a.run('modprobe softdog nowayout=0');
-  const role = resetting('/dev/watchdog1');
-
-  // First, a holder that ends in good order: the device can be opened again, and was stopped.
-  const first = scene.start('first', a, { ...role, directory: `${scene.directory}/first` });
-  await first.ready();
-  await expect(a.run('printf V >/dev/watchdog1')).rejects.toThrow(/busy/);
-  await first.stop();
-  await until('the device is free', () => a.run('printf V >/dev/watchdog1; echo free'));
-  expect(a.console()).not.toContain('did not stop');
-
-  await expectResetBeforeTakeover(role, /softdog: Initiating/, () =>
-    scene.signal(a, 'STOP', 'keeper', 'watchdog'),
-  );
-});
+resetCase(current);
+watchdogDeviceCase(current);

@@ -1,9 +1,8 @@
 import { expect, test } from 'vitest';
+import { bystanderCase } from './cases/bystanders.ts';
 import { lateWriteCase } from './cases/partitions.ts';
-import { pauseCases } from './cases/pause.ts';
-import { breakCases, deletedRecordCase } from './cases/people.ts';
 import { powerOffCase } from './cases/power.ts';
-import { longOutageCase, serverCases } from './cases/server.ts';
+import { resetCase } from './cases/reset.ts';
 import { mountNfs } from './lab/nfs.ts';
 import { SERVER_ADDRESS } from './lab/sandbox.ts';
 import { disklock, useLab } from './scene.ts';
@@ -11,12 +10,9 @@ import { disklock, useLab } from './scene.ts';
 const current = useLab('NFSv4', 'lease');
 
 lateWriteCase(current);
-serverCases('NFSv4', current);
-pauseCases(current);
-longOutageCase(current);
-deletedRecordCase(current);
-breakCases(current);
+bystanderCase(current);
 powerOffCase('NFSv4', current);
+resetCase(current);
 
 test('on NFSv3 with nolock, fcntl is refused, and a lease fails over by itself', async () => {
   const scene = current();

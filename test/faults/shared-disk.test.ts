@@ -24,14 +24,14 @@ test('two guests on one block device exclude each other, where flock admits both
   await a.run(
     `${disklock(a)} lockspace write --lockspace /dev/ubdb; ${disklock(a)} resource write ${LOCK}`,
   );
-  const start = (host: Machine, flags: string) =>
-    host.start(`${disklock(host)} run --failover-after ${FAILOVER_AFTER_MS}ms ${flags} ${LOCK} -- \\
+  const start = (host: Machine, environment = '') =>
+    host.start(`${disklock(host, environment)} run --failover-after ${FAILOVER_AFTER_MS}ms ${LOCK} -- \\
       flock /dev/ubdb sh -c 'echo "token $DISKLOCK_TOKEN"; sleep infinity'`);
 
-  const holder = start(a, '');
+  const holder = start(a);
   await until('a holds', () => holder.output().includes('token 1'));
   expect(await b.run('flock -n /dev/ubdb echo both')).toBe('both');
-  const standby = start(b, '');
+  const standby = start(b, 'DISKLOCK_RESET_NODE=true DISKLOCK_WATCHDOG_DEVICE=/dev/absent');
   await until('b waits', () => standby.output().includes('Held by'));
 
   // Nothing short of a reset stops what a host has queued for a disk, so it takes a person.
@@ -42,4 +42,11 @@ test('two guests on one block device exclude each other, where flock admits both
   expect(standby.output()).not.toContain('token');
   await b.run(`${disklock(b)} break --yes ${LOCK}`);
   await until('b holds', () => standby.output().includes('token 2'));
+
+  // With the promise of a reset, time alone is enough.
+  await a.powerOn();
+  const third = start(a);
+  await until('a waits', () => third.output().includes('Held by'));
+  await b.powerOff();
+  await until('a holds again', () => third.output().includes('token 3'));
 });

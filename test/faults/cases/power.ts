@@ -12,7 +12,8 @@ export function powerOffCase(storage: Storage, current: () => Scene): void {
     const holder = await scene.holder();
     const standby = await scene.standby();
     await lab.a.powerOff();
-    let freeAtMs = holder.lastAliveAtMs + Math.max(FAILOVER_AFTER_MS, lab.lockExpiryMs);
+    const expiryMs = scene.driver === 'lease' ? 0 : lab.lockExpiryMs;
+    let freeAtMs = holder.lastAliveAtMs + Math.max(FAILOVER_AFTER_MS, expiryMs);
     if (storage === 'NFSv3') {
       // This server never lets go by itself. Nothing is stolen, and the way out is named.
       await standby.says(/NFSv3 keeps it until that node reboots.*clear its locks on the server/);

@@ -18,16 +18,6 @@ export function serverCases(storage: Storage, current: () => Scene): void {
     expect(holder.lastAliveAtMs).toBeLessThan(standby.startedAtMs);
   });
 
-  test('control: with plain flock, a dropped lock gives two writers', async () => {
-    const scene = current();
-    const holder = await scene.holder({ lock: 'flock' });
-    const standby = await scene.standby({ lock: 'flock' });
-    await scene.lab.dropLocks(scene.lab.a);
-    await standby.ready();
-    await expect.poll(async () => (await scene.stamps()).direct).toBe('a');
-    expect(holder.lastAliveAtMs).toBeGreaterThan(standby.startedAtMs);
-  });
-
   test('a stall of under 0.4 T kills nothing', async () => {
     const scene = current();
     const holder = await scene.holder();
@@ -56,6 +46,18 @@ export function serverCases(storage: Storage, current: () => Scene): void {
     await holder.stop();
     await standby.ready();
     expect(await holder.exitStatus()).not.toBe(FENCED);
+  });
+}
+
+export function droppedFlockControlCase(current: () => Scene): void {
+  test('control: with plain flock, a dropped lock gives two writers', async () => {
+    const scene = current();
+    const holder = await scene.holder({ lock: 'flock' });
+    const standby = await scene.standby({ lock: 'flock' });
+    await scene.lab.dropLocks(scene.lab.a);
+    await standby.ready();
+    await expect.poll(async () => (await scene.stamps()).direct).toBe('a');
+    expect(holder.lastAliveAtMs).toBeGreaterThan(standby.startedAtMs);
   });
 }
 

@@ -4,12 +4,13 @@ import { flockControlCase } from './partitions.ts';
 import { pauseCases } from './pause.ts';
 import { breakCases, deletedRecordCase } from './people.ts';
 import { powerOffCase } from './power.ts';
-import { longOutageCase, serverCases } from './server.ts';
+import { droppedFlockControlCase, longOutageCase, serverCases } from './server.ts';
 
-/** The faults that every driver must stand. Guests are slow, so they skip what does not differ. */
+/** The faults that `fcntl` must stand. Guests are slow, so they skip what does not differ. */
 export function faultTable(storage: Storage, current: () => Scene): void {
   flockControlCase(storage, current);
   serverCases(storage, current);
+  droppedFlockControlCase(current);
   if (storage !== 'NFSv3') {
     pauseCases(current);
     longOutageCase(current);
