@@ -1,4 +1,5 @@
 import { SECTOR_BYTES, type Volume } from '../disk.ts';
+import { LockError } from '../lock-error.ts';
 import { checkHeader, decodeHeader, encodeHeader } from './header.ts';
 
 /** What libvirt's sanlock driver calls its lockspace, and the file that holds it. */
@@ -64,8 +65,16 @@ export async function checkDriver(
 ): Promise<void> {
   const want = { version: 1, driver };
   let marker = await readMarker(volume);
-  if (!marker && (await volume.identify(name)) !== undefined) {
+  const hasLeases = (await volume.identify(name)) !== undefined;
+  if (!marker && hasLeases) {
     return checkHeader(encodeHeader({ ...want, driver: 'lease' }), want, volume.describe(name));
+  }
+  // libvirt knows nothing of the marker, and may have come after it.
+  if (marker && hasLeases && decodeHeader(marker)?.driver === 'fcntl') {
+    throw new LockError('DriverMismatch', {
+      problem: `${volume.describe()} has both fcntl locks and sanlock's leases, which do not exclude each other.`,
+      remedy: `Stop the fcntl holders, delete ${MARKER} there, and use the driver lease.`,
+    });
   }
   if (!marker && mayMark) {
     await volume.create(MARKER, encodeHeader(want));

@@ -1,11 +1,12 @@
-import { rmSync } from 'node:fs';
+import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { DiskLocker } from '../../test/support/disk-locker.ts';
+import { DiskLocker, giveUp } from '../../test/support/disk-locker.ts';
 import { inLockspace } from '../../test/support/lockspace-locker.ts';
 import { scratchDirectory } from '../../test/support/scratch.ts';
 import { fcntlDriver } from './fcntl/driver.ts';
 import { leaseDriver } from './lease/driver.ts';
+import { LOCKSPACE_NAME_DEFAULT } from './lockspace.ts';
 
 describe.for([
   { name: 'a lease', first: leaseDriver, second: fcntlDriver },
@@ -29,4 +30,13 @@ describe.for([
     const rival = await DiskLocker.open(context, second, { directory });
     expect(await rival.outcome()).toBe('RecordReplaced');
   });
+});
+
+test('a directory of fcntl locks is refused once libvirt keeps leases in it', async (context) => {
+  const directory = scratchDirectory(context);
+  const driver = inLockspace(fcntlDriver, { volumes: [directory] });
+  await giveUp(await (await DiskLocker.open(context, driver, { directory })).acquire());
+  writeFileSync(join(directory, LOCKSPACE_NAME_DEFAULT), '');
+  const next = await DiskLocker.open(context, driver, { directory });
+  await expect(next.outcome()).rejects.toThrow('do not exclude each other');
 });

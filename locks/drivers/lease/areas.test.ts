@@ -51,6 +51,8 @@ describe('in one file or device', () => {
       fs.writeFileSync(join(directory, name), image(geometry));
       return [directory, name] as const;
     });
+    await giveUp(await acquire(host({ volumes, ...only(1) })));
+    const small = fs.readFileSync(join(directory, 'small'));
     // It comes back only after the host id was chosen.
     let isOut = true;
     const before: Where['before'] = ({ name, kind }) => {
@@ -58,8 +60,8 @@ describe('in one file or device', () => {
       if (name === 'small' && isOut) throw new SystemError('EIO', kind);
     };
     await giveUp(await acquire(host({ volumes, before, ...only(300) })));
-    expect(fs.readFileSync(join(directory, 'small')).equals(image(COMPACT))).toBe(true);
-    for (const token of [2, 3]) {
+    expect(fs.readFileSync(join(directory, 'small')).equals(small)).toBe(true);
+    for (const token of [3, 4]) {
       const hold = await acquire(host({ volumes }));
       expect(hold.token).toBe(token);
       await giveUp(hold);
