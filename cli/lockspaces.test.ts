@@ -3,6 +3,8 @@ import * as fs from 'node:fs';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { describe, type TestContext, test } from 'vitest';
+import { Caller } from '../locks/ipc/caller.ts';
+import { type KeeperRequest, keeperInfoSchema } from '../locks/keeper/protocol.ts';
 import { cliHost, useBuiltCli } from '../test/support/cli-host.ts';
 import { scratchDirectory } from '../test/support/scratch.ts';
 import { daemonPid, signalDaemons } from '../test/support/test-host.ts';
@@ -48,6 +50,14 @@ async function renewals({ expect }: TestContext, volumes: string[], count: numbe
   }
 }
 
+/** Whether the watchdog that runs now has a copy of all that the keeper holds. */
+async function isGuarded(runDirectory: string): Promise<boolean> {
+  const keeper = await Caller.connect<KeeperRequest>(join(runDirectory, 'keeper.sock'));
+  const info = await keeper?.call({ op: 'hello' }).finally(() => keeper.close());
+  const { guardedBy = -1 } = keeperInfoSchema.parse(info);
+  return guardedBy === daemonPid(runDirectory, 'watchdog');
+}
+
 describe.concurrent('an indirect lock', () => {
   test.for([
     { driver: 'fcntl', count: 1 },
@@ -65,7 +75,8 @@ describe.concurrent('an indirect lock', () => {
         const pid = daemonPid(a.runDirectory, daemon);
         signalDaemons(a.runDirectory, 'SIGKILL', daemon);
         await expect.poll(() => daemonPid(a.runDirectory, daemon) ?? pid).not.toBe(pid);
-        await renewals(context, moved.volumes, daemon === 'watchdog' ? 2 : 1);
+        await expect.poll(() => isGuarded(a.runDirectory)).toBe(true);
+        await renewals(context, moved.volumes, 1);
       }
       holder.child.stdin.end();
       expect(await holder.done).toMatchObject({ status: 0 });

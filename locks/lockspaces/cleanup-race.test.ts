@@ -32,14 +32,14 @@ async function sceneOf(context: TestContext, driver: 'fcntl' | 'lease', count: n
   const runtime = hastyRuntime();
   return {
     clean: (hook?: Hook) => cleanUp({ runtime, driver, spec, open: openWith(hook), request }),
-    async acquire(hook?: Hook): Promise<Hold | undefined> {
+    acquire: async (hook?: Hook): Promise<Hold | undefined> => {
       const there = withLockspace(target, spec, openWith(hook));
       const contender = await allDrivers(runtime)[driver].contend(there, request);
       const attempt = await tryOnce(runtime, contender);
       return 'hold' in attempt ? attempt.hold : undefined;
     },
     /** Holds up all I/O from that read or write on, until `other` has run to its end. */
-    interruptAt<T>(step: number, other: () => Promise<T>) {
+    interruptAt: <T>(step: number, other: () => Promise<T>) => {
       const state: { calls: number; outcome?: Promise<T> } = { calls: 0 };
       const hook: Hook = async ({ directory }) => {
         if (directory === volumes[0] && ++state.calls === step) state.outcome = other();

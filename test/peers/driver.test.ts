@@ -45,7 +45,9 @@ describe.concurrent('beside sanlock', () => {
     // Before its first reading, and if it reads just then, sanlock is right by luck.
     const swept = await until('sanlock takes the lease from a sharer', async () => {
       const { hold } = await acquire('shared');
-      return 'pid' in (await peer.acquire()) ? hold : void (await giveUp(hold));
+      if ('pid' in (await peer.acquire())) return hold;
+      await giveUp(hold);
+      return undefined;
     });
     context.expect(await swept.renew(true)).toMatchObject({ why: { reason: 'RecordOverwritten' } });
   });

@@ -52,7 +52,10 @@ test('a slow disk is ridden out, a slower one fences, and a hasty rival waits', 
     const ended = once(strace, 'close');
     let trace = '';
     strace.stderr.on('data', (chunk) => (trace += chunk));
-    const stop = async () => void (await (strace.kill(), ended));
+    const stop = async () => {
+      strace.kill();
+      await ended;
+    };
     context.onTestFinished(stop);
     return { stop, count: () => trace.split('DELAYED').length - 1 };
   };

@@ -8,7 +8,7 @@ import { type Indirection, inLockspace } from './lockspace-locker.ts';
 import { scratchDirectory } from './scratch.ts';
 
 export const LEASE = lockFilesOf('key').lease;
-export const only = (hostId: number) => ({ hostIds: { first: hostId, last: hostId } });
+export const only = (hostId: number): Where => ({ hostIds: { first: hostId, last: hostId } });
 
 export type Where = Partial<Indirection> & { precautions?: boolean };
 type Host = (where?: Where, request?: Partial<LockRequest>) => Promise<DiskLocker>;
@@ -26,5 +26,5 @@ export const test = base.extend<{ directory: string; host: Host }>({
     }),
 });
 
-export const acquire = async (locker: Promise<DiskLocker>) =>
+export const acquire = async (locker: Promise<DiskLocker>): Promise<LeaseHold> =>
   (await (await locker).acquire()) as LeaseHold;

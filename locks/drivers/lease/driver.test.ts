@@ -234,6 +234,29 @@ describe('a grant', () => {
     expect((await acquire(host())).token).toBe(4);
   });
 
+  test('that fails to convert up keeps no sharer out, and outwaits a dead one', async ({
+    host,
+  }) => {
+    let isFailing = false;
+    const before: Where['before'] = ({ name, kind, offset }) => {
+      const isCommit = name === LEASE && kind === 'write' && offset === 0;
+      if (isFailing && isCommit) throw new SystemError('ETIMEDOUT', 'write');
+    };
+    const locker = await host({ before }, { mode: 'shared' });
+    const hold = (await locker.acquire()) as LeaseHold;
+    const up = () => hold.convert({ ...locker.request, mode: 'exclusive' });
+    isFailing = true;
+    await expect(up()).rejects.toThrow('ETIMEDOUT');
+    isFailing = false;
+    await acquire(host({}, { mode: 'shared' }));
+    expect(await up()).toMatchObject({ reason: 'HeldElsewhere' });
+    for (let round = 0; round < 3; round++) {
+      locker.skip(0.4 * T);
+      await hold.renew(true);
+    }
+    expect(await up()).toBeUndefined();
+  });
+
   test('at a version is refused once anyone has had the lease since', async ({ host }) => {
     const first = await acquire(host());
     await giveUp(first);

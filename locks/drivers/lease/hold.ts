@@ -4,11 +4,11 @@ import { LockError } from '../../lock-error.ts';
 import { type Notice, noticeSchema } from '../../terms.ts';
 import { dueAtMs } from '../../timing.ts';
 import type { Hold, LockRequest, Obstacle, Renewal } from '../driver.ts';
-import { type Party, runBallot, writeWitness } from './ballot.ts';
+import type { Party } from './ballot.ts';
+import { Converter } from './converter.ts';
 import { LEADER_SECTOR } from './format/geometry.ts';
 import { blockSchema, claimSchema } from './format/host-sector.ts';
 import { encodeClearedLeader, type Leader } from './format/leader.ts';
-import { Introduction } from './introduction.ts';
 import { Missing } from './layout.ts';
 import { type Pulse, takePulse } from './pulse.ts';
 import { seatSchema } from './seat.ts';
@@ -16,7 +16,7 @@ import { isOvertaken, supersedes } from './standing.ts';
 import { caveatOf } from './suitability.ts';
 import { readValue, writeValue } from './value.ts';
 import { readHosts, readResource } from './view.ts';
-import { CONTENDED, newestWitness, Watch } from './watch.ts';
+import { newestWitness } from './watch.ts';
 
 export const placeSchema = z.object({
   seat: seatSchema,
@@ -49,7 +49,7 @@ export class LeaseHold implements Hold {
   readonly #party: Party;
   readonly #fileIds: string | undefined;
   #lost: Notice | undefined;
-  #introduction: Introduction | undefined;
+  #converter: Converter | undefined;
   /** Undefined when it is not known. */
   #witnessedCovered: boolean | undefined;
 
@@ -165,29 +165,7 @@ export class LeaseHold implements Hold {
     const party = this.#party;
     const renewal = await this.renew(party.claim.covered);
     if (renewal.kind !== 'renewed') return { ...renewal.why, heldBy: [] };
-    if (request.mode === party.claim.mode) return undefined;
-    if (request.mode === 'exclusive') return this.#convertUp(request);
-    this.#introduction ??= new Introduction(party.runtime, party.disks);
-    const joining = await this.#introduction.obstacle();
-    if (joining) return joining;
-    await party.write({ mode: 'shared', lastExclusive: this.token }, { released: true });
-    await party.freeLeader();
-    return undefined;
-  }
-
-  async #convertUp(request: LockRequest): Promise<Obstacle | undefined> {
-    const party = this.#party;
-    const watch = new Watch(party.runtime, party.disks, request, party.rules);
-    const sight = await watch.look({ grantId: party.claim.grantId, isBalloting: false });
-    if (sight.obstacle) return sight.obstacle;
-    const outcome = await runBallot(party, sight, { watch, mode: 'exclusive' });
-    if (outcome.kind !== 'won') {
-      await party.write({ bid: 0 }, { released: true });
-      return outcome.kind === 'lost' ? outcome.obstacle : CONTENDED;
-    }
-    await party.write({ mode: 'exclusive', token: party.claim.bid, bid: 0 });
-    await writeWitness(party, outcome.sight.standing);
-    return undefined;
+    return (this.#converter ??= new Converter(party)).convert(request);
   }
 
   /** While we are in time, no rival can have begun. */
