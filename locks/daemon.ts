@@ -7,6 +7,7 @@ import {
   statSync,
   writeFileSync,
 } from 'node:fs';
+import { flushCompileCache } from 'node:module';
 import { createServer, type Socket } from 'node:net';
 import { Lane } from './linux/lane.ts';
 import { allowDescriptorCopies } from './linux/processes.ts';
@@ -65,6 +66,8 @@ export class DaemonProcess {
     });
     // A service manager stops all of a unit at once. We must outlast those whom we guard.
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {});
+    // Node would save it at an ordinary exit, which we never make.
+    flushCompileCache();
     allowDescriptorCopies();
     // The first call on the pool starts all its threads. That must not come out of a lock's time.
     access('/', () => {});

@@ -159,8 +159,8 @@ async function describeFailure(scene: Scene): Promise<string> {
 
 /** Keeps a host's keeper and watchdog running between tests, as they are slow to start in a guest. */
 async function anchor(host: Machine): Promise<Job> {
-  const job = host.start(`mkdir -p /mnt/anchor
-    ${disklock(host)} run --failover-after 10m /mnt/anchor -- sh -c 'echo anchored; sleep infinity'`);
+  const job = host.start(`fresh=$(mktemp -d /mnt/anchor-XXXX)
+    ${disklock(host)} run --failover-after 10m $fresh -- sh -c 'echo anchored; sleep infinity'`);
   const isAnchored = (): boolean => job.output().includes('anchored');
   await until('disklock has started', () => isAnchored() || job.status() !== 'running');
   if (!isAnchored()) throw new Error(`disklock does not run on ${host.name}:\n${job.output()}`);
