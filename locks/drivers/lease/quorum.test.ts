@@ -4,6 +4,7 @@ import { describe, expect, type TestContext, test } from 'vitest';
 import { DiskLocker, giveUp, FAILOVER_AFTER_MS as T } from '../../../test/support/disk-locker.ts';
 import { type DiskCall, inLockspace } from '../../../test/support/lockspace-locker.ts';
 import { scratchDirectory } from '../../../test/support/scratch.ts';
+import { lockFilesOf } from '../../lock-key.ts';
 import { SystemError } from '../../system-error.ts';
 import type { LockRequest } from '../driver.ts';
 import { leaseDriver } from './driver.ts';
@@ -95,6 +96,23 @@ test('a volume that missed a grant lets nobody in, and counts again once it is b
   await hold.renew(true);
   await rival.watchFor(0.9 * T);
   expect(await rival.outcome()).toBe('HolderSilent');
+});
+
+test('a stale volume and a late write do not make a live holder look silent', async (context) => {
+  const { host, volumes } = lockspace(context);
+  const holder = await host();
+  const hold = await holder.acquire();
+  const lease = join(volumes[1]!, lockFilesOf('key').lease);
+  const before = fs.readFileSync(lease);
+  await hold.renew(true);
+  const lateWrite = fs.readFileSync(lease);
+  fs.writeFileSync(lease, before);
+  holder.state.out = [0];
+  const rival = await host([2]);
+  await rival.watchFor(1.1 * T);
+  expect(await hold.renew(true)).toEqual({ kind: 'renewed' });
+  fs.writeFileSync(lease, lateWrite);
+  expect(await rival.outcome()).toBe('HeldElsewhere');
 });
 
 test('a volume that comes back empty has no vote', async (context) => {

@@ -16,6 +16,7 @@ import {
   type Standing,
   standingOf,
 } from './standing.ts';
+import { Stillness } from './stillness.ts';
 import { mergeResources, readHost, resourceAt } from './view.ts';
 
 /** An attempt is over within this time, unless something is wrong. */
@@ -76,7 +77,9 @@ export async function stillThere(
   return found;
 }
 
-type Suspect = Omit<Rival, 'silentMs'> & Readonly<{ mark: string; isBrief: boolean }>;
+type Suspect = Omit<Rival, 'silentMs'> & Readonly<{ isBrief: boolean }>;
+/** One without a claim in the lease. It is silent for as long as its mark stays the same. */
+type Marked = Suspect & Readonly<{ mark: string }>;
 
 /** Looks at a lease for one who wants it, and remembers how long each holder has been silent. */
 export class Watch {
@@ -85,12 +88,14 @@ export class Watch {
   readonly #request: LockRequest;
   readonly #rules: Rules;
   readonly #silence = new Silence();
+  readonly #stillness: Stillness;
 
   constructor(runtime: Runtime, disks: Quorum, request: LockRequest, rules: Rules) {
     this.#runtime = runtime;
     this.#disks = disks;
     this.#request = request;
     this.#rules = rules;
+    this.#stillness = new Stillness(disks.majority);
   }
 
   /** Once we ballot ourselves, other ballots are for Paxos to sort out, and only bids count. */
@@ -107,17 +112,23 @@ export class Watch {
     );
     const conflicting = standing.peers.filter((peer) => modesConflict(peer.mode, mode));
     const peers = await stillThere(this.#disks, conflicting);
-    const suspects = [
-      ...claims.map((claim) => suspectOf(withDoubtOf(witness, claim), resource)),
+    const marked = [
       ...(standing.ghost ? [ghostOf(standing.ghost, resource)] : []),
       ...peers.map(({ peer, host }) => this.#suspectOfPeer(peer, host, resource)),
     ];
     const read = { issuedAtMs, doneAtMs: this.#runtime.nowMs() };
     const silentMs = this.#silence.observe(
-      suspects.map(({ mark }) => mark),
+      marked.map(({ mark }) => mark),
       read,
     );
-    const rivals = suspects.map((it) => ({ ...it, silentMs: silentMs(it.mark) }));
+    const stillMs = this.#stillness.observe(claims, resource, answers, read);
+    const rivals = [
+      ...claims.map((it) => ({
+        ...suspectOf(withDoubtOf(witness, it), resource),
+        silentMs: stillMs(it),
+      })),
+      ...marked.map((it) => ({ ...it, silentMs: silentMs(it.mark) })),
+    ];
     const obstacle = this.#obstacleFrom(rivals, standing);
     const first = resource.sectors.find(({ claim }) => claim && claim === claims[0]);
     return {
@@ -144,7 +155,7 @@ export class Watch {
     return { ...bare, nextToken: bare.nextVersion };
   }
 
-  #suspectOfPeer(peer: Peer, host: DeltaLease, { leader, brokenThrough }: Resource): Suspect {
+  #suspectOfPeer(peer: Peer, host: DeltaLease, { leader, brokenThrough }: Resource): Marked {
     return {
       holder: holderOfPeer(peer, host),
       mark: `peer ${peer.hostId} ${peer.version} ${host.generation} ${host.timestamp}`,
@@ -188,7 +199,6 @@ function suspectOf(claim: Claim, { brokenThrough }: Resource): Suspect {
   const neverStarted = claim.state === 'balloting';
   return {
     holder: holderOf(claim),
-    mark: `${claim.grantId} ${claim.sequence}`,
     failoverAfterMs: claim.failoverAfterMs,
     covered: claim.covered,
     broken: claim.token <= brokenThrough,
@@ -198,7 +208,7 @@ function suspectOf(claim: Claim, { brokenThrough }: Resource): Suspect {
 }
 
 /** A ghost stands for every holder of the lost record, so it is in the way of any mode. */
-function ghostOf(ghost: Claim, resource: Resource): Suspect {
+function ghostOf(ghost: Claim, resource: Resource): Marked {
   const failoverAfterMs = ghost.failoverAfterMs + NAME_CACHE_MS;
   return { ...suspectOf(ghost, resource), mark: `ghost ${ghost.grantId}`, failoverAfterMs };
 }
