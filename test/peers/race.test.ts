@@ -30,7 +30,7 @@ const SANLOCK_RACER = `turn=0
     sleep 0.0$((turn % 7 + 3))
   done`;
 
-/** Races until the log is enough, and gives the log. */
+/** Races until the log is enough or the time is up, and gives the log. */
 async function race(context: TestContext, driver: DriverName, isEnough: (log: string) => boolean) {
   const image = new Image(context);
   const directory = dirname(image.path);
@@ -64,7 +64,7 @@ async function race(context: TestContext, driver: DriverName, isEnough: (log: st
       const sharers = ['a', 'b'].map((it) => takeTurns(host, `${name}${it}`, 'shared'));
       return [takeTurns(host, name, 'exclusive'), ...sharers];
     }),
-    until('enough grants', () => isEnough(readFileSync(log, 'utf8')), 380_000).finally(stop),
+    until('enough grants', () => isEnough(readFileSync(log, 'utf8')), 380_000).then(stop, stop),
   ]);
   return readFileSync(log, 'utf8');
 }
@@ -83,6 +83,7 @@ test('two sanlock daemons and two keepers race for 1,000 grants, and none overla
   );
   await context.annotate(counts.join(', '));
   context.expect(findProblems(log)).toEqual([]);
+  context.expect(isEnough(log), `too few grants: ${counts.join(', ')}`).toBe(true);
 });
 
 test('control: keepers that take no lease are seen to overlap with sanlock', async (context) => {
