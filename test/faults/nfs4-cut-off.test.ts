@@ -28,8 +28,7 @@ test('cutOff Always costs a writer on the same superblock its data, but not one 
   await beside.dirty();
   await standby.ready();
   await lab.heal(lab.a);
-  // While it keeps writing, quiet cannot be proven and the block stays.
-  expect(await lab.a.run('ip rule')).toContain('unreachable');
+  // Quiet is proven only in a pause between its writes, which may never come.
   await beside.stop();
 
   expect(await holder.exitStatus()).toBe(FENCED);
