@@ -1,31 +1,25 @@
 import { z } from 'zod';
 import { MODES } from './annotations.ts';
 import { Conditions, Counter, NamespacedMeta, Timestamp } from './meta.ts';
+import { duration, OBJECT_NAME, unchanged, validations } from './rules.ts';
 
 /** Entries kept in each list of the status, so that a crowd cannot outgrow an object. */
 export const STATUS_LIST_MAX = 128;
 
-type Rule = Readonly<{ rule: string; message: string }>;
-const validations = (...rules: Rule[]): Record<string, Rule[]> => ({
-  'x-kubernetes-validations': rules,
-});
+export const FAILOVER_AFTER_DEFAULT = '30s';
 
 const MOVED =
   'cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again';
-const DURATION = "self.matches('^([0-9]{1,7}([.][0-9]{1,9})?(ms|s|m|h)){1,4}$')";
 
 const claimName = z
   .string()
   .max(253)
   .describe('The PersistentVolumeClaim that is guarded, in this namespace. Immutable.')
   .meta(
-    validations(
-      {
-        rule: "self.matches('^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$')",
-        message: "must be the name of a PersistentVolumeClaim in the DiskLock's own namespace",
-      },
-      { rule: 'self == oldSelf', message: MOVED },
-    ),
+    validations({
+      rule: OBJECT_NAME,
+      message: "must be the name of a PersistentVolumeClaim in the DiskLock's own namespace",
+    }),
   );
 
 const path = z
@@ -53,35 +47,53 @@ const path = z
     ),
   );
 
-const failoverAfter = z
-  .string()
-  .max(32)
-  .default('30s')
+const failoverAfter = duration('3s', '1h')
+  .default(FAILOVER_AFTER_DEFAULT)
   .describe(
     'How long a holder must be silent before another may take over, from 3s to 1h. A holder that cannot reach its storage is stopped at half of this. A change applies to later grants.',
-  )
-  .meta(
-    validations(
-      {
-        rule: DURATION,
-        message: 'must be a number and a unit (ms, s, m or h), such as 30s, 7.5s or 1m30s',
-      },
-      {
-        rule: `!${DURATION} || (duration(self) >= duration('3s') && duration(self) <= duration('1h'))`,
-        message: 'must be between 3s and 1h',
-      },
-    ),
   );
+
+const indirect = {
+  lockspace: z
+    .string()
+    .max(253)
+    .optional()
+    .describe('Keeps the lock in this Lockspace, and writes nothing on the claim. Immutable.')
+    .meta(validations({ rule: OBJECT_NAME, message: 'must be the name of a Lockspace' })),
+  key: z
+    .string()
+    .max(4096)
+    .optional()
+    .describe(
+      "The lock's name in the Lockspace: any text, hashed as libvirt hashes a path. With no claimName it locks whatever the pods take it to mean. Immutable.",
+    )
+    .meta(validations({ rule: "self != ''", message: 'cannot be empty' })),
+  keyFrom: z
+    .enum(['Volume', 'WWID', 'LVMUUID'])
+    .optional()
+    .describe(
+      "Takes the key from the storage that the claim's PersistentVolume names (Volume, the default), or from its device, as virtlockd does. Immutable.",
+    ),
+  acquire: z
+    .enum(['BeforeStart', 'BeforeMount'])
+    .default('BeforeStart')
+    .describe(
+      'BeforeMount takes the lock before the pod is bound to its node, and keeps it until the volume is unmounted. It needs a Lockspace. Immutable.',
+    ),
+};
+
+const BY_DEVICE = "(has(self.keyFrom) && self.keyFrom != 'Volume')";
 
 export const DiskLockSpec = z
   .object({
-    claimName,
+    claimName: claimName.optional(),
     path: path.optional(),
+    ...indirect,
     driver: z
       .enum(['fcntl', 'lease', 'nop'])
       .default('fcntl')
       .describe(
-        "fcntl uses the file system's locks. lease needs none, only sectors that all nodes share. nop grants every request and protects nothing. Immutable.",
+        "fcntl uses the file system's locks. lease needs none, only sectors that all nodes share. nop grants every request and protects nothing. A Lockspace brings its own, unless this is nop. Immutable.",
       )
       .meta(validations({ rule: 'self == oldSelf', message: MOVED })),
     failoverAfter,
@@ -100,11 +112,27 @@ export const DiskLockSpec = z
   })
   .describe('What is guarded, and how.')
   .meta(
-    validations({
-      // A rule on the field itself would not run when the field is added or removed.
-      rule: 'has(self.path) ? has(oldSelf.path) && self.path == oldSelf.path : !has(oldSelf.path)',
-      message: `path ${MOVED}`,
-    }),
+    validations(
+      ...['claimName', 'path', ...Object.keys(indirect)].map((field) => unchanged(field, MOVED)),
+      {
+        rule: 'has(self.claimName) || (has(self.key) && !has(self.path))',
+        message: 'give claimName, or else lockspace and key and no path',
+      },
+      {
+        rule: "has(self.lockspace) || !(has(self.key) || has(self.keyFrom) || self.acquire == 'BeforeMount')",
+        message: 'key, keyFrom and acquire: BeforeMount need a lockspace',
+      },
+      { rule: '!has(self.key) || !has(self.keyFrom)', message: 'give key or keyFrom, not both' },
+      {
+        rule: `!${BY_DEVICE} || !has(self.path)`,
+        message: 'WWID and LVMUUID name a whole device. Leave path out, or use keyFrom: Volume',
+      },
+      {
+        rule: `!${BY_DEVICE} || self.acquire != 'BeforeMount'`,
+        message:
+          'a device has no WWID or LVMUUID on the node before it is mounted. With BeforeMount, use key or keyFrom: Volume',
+      },
+    ),
   );
 export type DiskLockSpec = z.infer<typeof DiskLockSpec>;
 

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { MODES } from './annotations.ts';
+import { Host } from './lockspace.ts';
 import { Conditions, Counter, ObjectMeta, Timestamp } from './meta.ts';
 
 // A report repeats text from the disk. No field bounds it, since one odd holder must not get a
@@ -49,9 +50,34 @@ export const PodReport = z.object({
   reason: z.string().default('').describe('The cause of the state, as one CamelCase word.'),
   message: z.string().default('').describe('The cause and, where a person can help, the remedy.'),
   locks: z.array(LockReport).default([]).describe('The locks that it holds or waits for.'),
+  attempt: z
+    .string()
+    .optional()
+    .describe("With acquire: BeforeMount, the operator's request that this answers."),
 });
 export type PodReport = z.infer<typeof PodReport>;
 export type PodState = PodReport['state'];
+
+const Trouble = z.object({
+  reason: z.string().describe('The cause, as one CamelCase word.'),
+  message: z.string().describe('The cause and, where a person can help, the remedy.'),
+});
+
+export const LockspaceReport = z.object({
+  name: z.string().describe("The Lockspace's name."),
+  uid: z.string().describe("The Lockspace's UID."),
+  trouble: Trouble.optional().describe('Why the node has not joined. Absent once it has.'),
+  volumes: z
+    .array(
+      z.object({
+        volumeId: z.string().optional().describe('The id that the node found on it.'),
+        trouble: Trouble.optional().describe('Why the node cannot use it.'),
+      }),
+    )
+    .describe("The Lockspace's volumes, in its order."),
+  hosts: z.array(Host).optional().describe("From the Lockspace's caretaker."),
+});
+export type LockspaceReport = z.infer<typeof LockspaceReport>;
 
 export const LockNodeStatus = z
   .object({
@@ -62,6 +88,7 @@ export const LockNodeStatus = z
     observedGeneration: Counter.optional().describe('The generation that the sidecar acted on.'),
     conditions: Conditions.default([]).describe("The health of the node's side of disklock."),
     pods: z.array(PodReport).default([]).describe('The pods that hold or wait for locks here.'),
+    lockspaces: z.array(LockspaceReport).optional().describe('Those that have pods here.'),
   })
   .describe("The sidecar's report, written only when something changes.");
 export type LockNodeStatus = z.infer<typeof LockNodeStatus>;

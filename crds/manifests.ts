@@ -2,6 +2,7 @@ import { stringify } from 'yaml';
 import { z } from 'zod';
 import { DiskLockSpec, DiskLockStatus } from './disk-lock.ts';
 import { LockNodeSpec, LockNodeStatus } from './lock-node.ts';
+import { LockspaceSpec, LockspaceStatus } from './lockspace.ts';
 import { GROUP, SOCKET_NAME, VERSION } from './names.ts';
 
 type Column = Readonly<{ name: string; type: string; jsonPath: string; priority?: number }>;
@@ -46,6 +47,7 @@ const KINDS: readonly Kind[] = [
       wide(text('Mode', '.status.holders[0].mode')),
       wide(text('Driver', '.spec.driver')),
       wide(text('Path', '.spec.path')),
+      wide(text('Lockspace', '.spec.lockspace')),
       wide(text('Failover-Ready', condition('FailoverReady'))),
     ],
   },
@@ -64,14 +66,31 @@ const KINDS: readonly Kind[] = [
       wide(text('Boot-ID', '.status.bootId')),
     ],
   },
+  {
+    kind: 'Lockspace',
+    scope: 'Cluster',
+    shortNames: [],
+    schema: z
+      .object({ spec: LockspaceSpec, status: LockspaceStatus.optional() })
+      .describe('Storage that keeps locks apart from what they guard. A DiskLock can name it.'),
+    columns: [
+      text('Driver', '.spec.driver'),
+      text('Joined', '.status.joined'),
+      text('Ready', condition('Ready')),
+      text('Degraded', condition('Degraded')),
+      text('Reason', '.status.conditions[?(@.type=="Ready")].reason'),
+      AGE,
+      wide(text('Disk-Name', '.spec.name')),
+      wide(text('Caretaker', '.status.caretaker')),
+    ],
+  },
 ];
 
 /** What a CRD's structural schema accepts, of all that zod can emit. */
-const KEYWORDS = new Set(
-  'type description properties required items enum default format minimum maximum maxLength'.split(
-    ' ',
-  ),
-);
+const KEYWORDS = new Set([
+  ...'type description properties required items enum default format'.split(' '),
+  ...'minimum maximum maxLength maxItems'.split(' '),
+]);
 
 /** Throws on what the API server would reject or drop, such as a union or a reference. */
 export function structuralSchema(schema: z.ZodType): object {
@@ -79,8 +98,12 @@ export function structuralSchema(schema: z.ZodType): object {
     target: 'openapi-3.0',
     io: 'input',
     override: ({ jsonSchema, path }) => {
+      const isMap = jsonSchema.properties === undefined;
       const stray = Object.keys(jsonSchema).find(
-        (key) => !KEYWORDS.has(key) && !key.startsWith('x-kubernetes-'),
+        (key) =>
+          !KEYWORDS.has(key) &&
+          !(isMap && key === 'additionalProperties') &&
+          !key.startsWith('x-kubernetes-'),
       );
       if (stray !== undefined) throw new Error(`A CRD cannot have "${stray}" (${path.join('.')}).`);
     },

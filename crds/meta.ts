@@ -9,6 +9,7 @@ export const ObjectMeta = z.object({
   generation: z.number().optional(),
   deletionTimestamp: z.string().optional(),
   finalizers: z.array(z.string()).optional(),
+  labels: z.record(z.string(), z.string()).optional(),
   annotations: z.record(z.string(), z.string()).optional(),
 });
 export type ObjectMeta = z.infer<typeof ObjectMeta>;

@@ -29,3 +29,25 @@ export const CLAIM_VOLUME_PREFIX = 'disklock-claim-';
 export function gateMountPath(volumeName: string): string {
   return `/disklock/volumes/${volumeName}`;
 }
+
+/** Where the gate has a raw block claim. In /dev it outlasts the gate's image. */
+export const GATE_DEVICES = '/dev/disklock';
+
+/** A scheduling gate, and the label of each pod that takes its locks before it is bound. */
+export const BEFORE_MOUNT = `${GROUP}/before-mount`;
+/** On such a pod: the node that is asked to take its locks, and a new value for each request. */
+export const NODE_LABEL = `${GROUP}/node`;
+export const ATTEMPT_LABEL = `${GROUP}/attempt`;
+/** That node's whole name. A pod's annotations under disklock.io/ itself cannot change. */
+export const RESERVED_ANNOTATION = `reserved.${GROUP}/node`;
+
+/** On a pod that mounts a Lockspace's volume: the Lockspace's UID, and the volume's position. */
+export const LOCKSPACE_LABEL = `${GROUP}/lockspace`;
+export const VOLUME_LABEL = `${GROUP}/volume`;
+export const VOLUME_CONTAINER = 'volume';
+export const VOLUME_COMMAND = ['node', '/opt/disklock/volume.mjs'] as const;
+
+/** Where that pod has the volume. No two volumes share a path, so none is taken for another. */
+export function lockspaceMountPath(uid: string, index: number): string {
+  return gateMountPath(`${uid}-${index}`);
+}

@@ -111,6 +111,17 @@ export class Client {
     return resource.schema.parse(await this.#call(call, signal));
   }
 
+  /** Sends a subresource through admission, and changes nothing. Rejects if it is refused. */
+  async rehearse(
+    resource: Resource<unknown>,
+    ref: Ref,
+    { subresource, body }: Readonly<{ subresource: string; body: object }>,
+    signal?: AbortSignal,
+  ): Promise<void> {
+    const path = pathOf(resource, ref, subresource);
+    await this.#call({ method: 'POST', path, query: { dryRun: 'All' }, body }, signal);
+  }
+
   /** A `metadata.resourceVersion` in the patch makes it fail with 409 if the object has changed. */
   async patch<T>(resource: Resource<T>, ref: Ref, patch: Patch, signal?: AbortSignal): Promise<T> {
     const call: Call = {

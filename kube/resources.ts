@@ -1,6 +1,7 @@
-import type { z } from 'zod';
+import { z } from 'zod';
 import { DiskLock } from '../crds/disk-lock.ts';
 import { LockNode } from '../crds/lock-node.ts';
+import { Lockspace } from '../crds/lockspace.ts';
 import { API_VERSION } from '../crds/names.ts';
 
 /** A kind of object, and the part of it that a reader wants. The schema drops the rest. */
@@ -25,6 +26,35 @@ export const lockNodes: Resource<LockNode> = {
   kind: 'LockNode',
   plural: 'locknodes',
   schema: LockNode,
+};
+
+export const lockspaces: Resource<Lockspace> = {
+  apiVersion: API_VERSION,
+  kind: 'Lockspace',
+  plural: 'lockspaces',
+  schema: Lockspace,
+};
+
+const Namespace = z.object({
+  metadata: z.object({ labels: z.record(z.string(), z.string()).default({}) }),
+});
+export type Namespace = z.infer<typeof Namespace>;
+export const namespaces: Resource<Namespace> = {
+  apiVersion: 'v1',
+  kind: 'Namespace',
+  plural: 'namespaces',
+  schema: Namespace,
+};
+
+const Claim = z.object({
+  spec: z.object({ volumeMode: z.string().optional(), volumeName: z.string().optional() }),
+});
+export type Claim = z.infer<typeof Claim>;
+export const claims: Resource<Claim> = {
+  apiVersion: 'v1',
+  kind: 'PersistentVolumeClaim',
+  plural: 'persistentvolumeclaims',
+  schema: Claim,
 };
 
 export function podsAs<T>(schema: z.ZodType<T>): Resource<T> {

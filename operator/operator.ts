@@ -10,14 +10,13 @@ import { Informer } from '../kube/informer.ts';
 import { LeaderElection } from '../kube/leader-election.ts';
 import { diskLocks } from '../kube/resources.ts';
 import { admit } from './admission/admit.ts';
-import { lockFinder } from './admission/find-lock.ts';
+import { admitBinding } from './admission/binding.ts';
+import { clusterLookups } from './admission/lookups.ts';
 import { type Decide, webhook } from './admission/webhook.ts';
 import { Rotation } from './certificates/rotation.ts';
 import { runControllers } from './controllers/run.ts';
-import type { Settings } from './settings.ts';
+import { OPERATOR_NAME as NAME, type Settings } from './settings.ts';
 
-/** The chart's name for the Service and the MutatingWebhookConfiguration, and ours for the Lease. */
-const NAME = 'disklock-operator';
 const SECRET_NAME = 'disklock-operator-tls';
 /** Requests keep arriving until every node has taken this replica out of the Service. */
 const DRAIN_MS = 3000;
@@ -33,8 +32,11 @@ export async function runOperator(
 ): Promise<void> {
   const { namespace } = settings;
   const locks = new Informer(client, diskLocks, log);
-  const findLock = lockFinder(locks, client);
-  const decide: Decide = (pod, podNamespace) => admit(pod, podNamespace, findLock, settings.gate);
+  const lookups = clusterLookups(locks, client);
+  const decide: Decide = {
+    pod: (pod, podNamespace) => admit(pod, podNamespace, lookups, settings.gate),
+    binding: (binding, podNamespace) => admitBinding(client, binding, podNamespace),
+  };
   const server = await serveWebhook(settings.webhookPort, decide, log, stop);
 
   let certified = false;
@@ -61,7 +63,7 @@ export async function runOperator(
   await Promise.all([
     locks.run(stop),
     rotation.run(stop),
-    election.run((term) => runControllers(client, locks, log, term), stop),
+    election.run((term) => runControllers(client, locks, settings, log, term), stop),
   ]);
   await sleep(DRAIN_MS);
   await Promise.all([server, health].map((it) => once(it.close(), 'close')));

@@ -2,6 +2,9 @@ import { z } from 'zod';
 import { InputError } from '../crds/input-error.ts';
 import type { GateSettings } from './admission/inject.ts';
 
+/** The chart's name for the Service and the MutatingWebhookConfiguration, and ours for the Lease. */
+export const OPERATOR_NAME = 'disklock-operator';
+
 const Port = z.coerce.number().int().min(1).max(65_535);
 const Quantities = z.record(z.string(), z.coerce.string()).optional();
 
@@ -14,6 +17,8 @@ const Json = z.string().transform((text, context): unknown => {
   }
 });
 
+const Placement = z.looseObject({ nodeSelector: z.record(z.string(), z.string()).nullish() });
+
 const Environment = z.object({
   DISKLOCK_NAMESPACE: z.string().min(1),
   DISKLOCK_GATE_IMAGE: z.string().min(1),
@@ -21,6 +26,7 @@ const Environment = z.object({
   DISKLOCK_GATE_RESOURCES: Json.pipe(
     z.object({ requests: Quantities, limits: Quantities }),
   ).default({}),
+  DISKLOCK_NODE_PLACEMENT: Json.pipe(Placement).default({}),
   DISKLOCK_WEBHOOK_PORT: Port.default(9443),
   DISKLOCK_HEALTH_PORT: Port.default(8081),
   DISKLOCK_LOG_LEVEL: z.enum(['debug', 'info', 'warn', 'error']).default('info'),
@@ -29,6 +35,8 @@ const Environment = z.object({
 export type Settings = Readonly<{
   namespace: string;
   gate: GateSettings;
+  /** The scheduling fields of the sidecar's pods, which a Lockspace's pods share. */
+  nodePlacement: z.infer<typeof Placement>;
   webhookPort: number;
   healthPort: number;
   logLevel: string;
@@ -50,6 +58,7 @@ export function readSettings(env: NodeJS.ProcessEnv): Settings {
       pullPolicy: data.DISKLOCK_GATE_PULL_POLICY,
       resources: data.DISKLOCK_GATE_RESOURCES,
     },
+    nodePlacement: data.DISKLOCK_NODE_PLACEMENT,
     webhookPort: data.DISKLOCK_WEBHOOK_PORT,
     healthPort: data.DISKLOCK_HEALTH_PORT,
     logLevel: data.DISKLOCK_LOG_LEVEL,

@@ -10,6 +10,7 @@ const PROGRAMS = {
   operator: 'operator/main.ts',
   sidecar: 'sidecar/main.ts',
   gate: 'sidecar/gate/main.ts',
+  volume: 'sidecar/volume-main.ts',
   keeper: 'locks/keeper/main.ts',
   watchdog: 'locks/watchdog/main.ts',
   disklock: 'cli/main.ts',

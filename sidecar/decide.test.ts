@@ -82,3 +82,40 @@ test.each<[Partial<Observed>, string]>([
 ])('a gate with %o is told: %s', (facts, verdict) => {
   expect(gateVerdict({ ...atGate, ...facts })).toBe(verdict);
 });
+
+const reserved = { placement: 'reserved', volume: 'unknown', processes: 'none' } as const;
+const granted = { ...reserved, phase: 'held' } as const;
+
+test.each<[string, Partial<Observed>, Step]>([
+  ['acquires with no gate', { ...reserved, request: 'ready' }, 'acquire'],
+  [
+    'acquires nothing once it is bound',
+    { ...reserved, request: 'ready', placement: 'bound' },
+    'none',
+  ],
+  ['fences a pod that is mounted with no grant', { placement: 'bound' }, 'fence'],
+  [
+    'ends a wait that is no longer wanted',
+    { ...reserved, ...waiting, placement: 'over' },
+    'withdraw',
+  ],
+  ['gives back a grant that is no longer wanted', { ...granted, placement: 'over' }, 'release'],
+  ['keeps it after a restart', { ...granted, placement: 'unknown', life: 'unknown' }, 'none'],
+  [
+    'keeps it while the kubelet sets up',
+    { ...granted, placement: 'bound', volume: 'removed' },
+    'none',
+  ],
+  [
+    'keeps it for a kubelet that may lag',
+    { ...granted, placement: 'bound', life: 'deleted' },
+    'none',
+  ],
+  ['says what to flush', { phase: 'held', placement: 'bound', hasNewMounts: true }, 'noteMounts'],
+])('before the mount: %s', (_rule, observed, step) => {
+  expect(nextStep({ ...atGate, ...observed })).toBe(step);
+});
+
+test('a gate waits until the keeper knows what to flush', () => {
+  expect(gateVerdict({ ...atGate, phase: 'held', hasNewMounts: true })).toBe('wait');
+});

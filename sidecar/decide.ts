@@ -1,4 +1,5 @@
 import type { Phase } from '../locks/keeper/protocol.ts';
+import type { Placement } from './placement.ts';
 import type { Life } from './pod.ts';
 
 /** What is true of one pod now. */
@@ -14,9 +15,13 @@ export type Observed = Readonly<{
   wasFenced: boolean;
   /** `ready`: a gate waits, and its locks are known. `asked`: the keeper has exactly that request. */
   request: 'none' | 'ready' | 'asked';
+  /** Only for a pod that takes its locks before the mount, and so asks without a gate. */
+  placement?: Placement | undefined;
+  /** Such a pod's gate shows volumes that the keeper has not been told to flush. */
+  hasNewMounts?: boolean;
 }>;
 
-export type Step = 'acquire' | 'withdraw' | 'release' | 'fence' | 'none';
+export type Step = 'acquire' | 'withdraw' | 'release' | 'fence' | 'noteMounts' | 'none';
 
 /**
  * No container of the pod will be started again. An empty cgroup does not show that, as CRI-O
@@ -27,10 +32,39 @@ export function hasEnded({ life, volume, processes, phase }: Observed): boolean 
   return phase !== 'none' && volume === 'removed' && processes === 'none';
 }
 
+/** The keeper itself waits for the unmount, and sees the pod end if we cannot. */
+function stepBeforeMount(observed: Observed): Step {
+  const { life, volume, processes, phase, request, placement, wasFenced } = observed;
+  // After a reboot the kubelet mounts again, and no binding is there to hold it back.
+  const isMounting = placement === 'bound' && life === 'live' && volume === 'mounted';
+  const mustFence = processes === 'guarded' || isMounting;
+  switch (phase) {
+    case 'none':
+      if (mustFence) return 'fence';
+      return placement === 'reserved' && request !== 'none' && !wasFenced ? 'acquire' : 'none';
+    case 'starting':
+    case 'waiting':
+      if (mustFence) return 'fence';
+      return placement === 'reserved' && request === 'asked' ? 'none' : 'withdraw';
+    case 'held':
+    case 'failing':
+    case 'paused':
+      // A frozen pod ends only if we say so, and the kubelet has seen one that it has set up.
+      if (placement === 'over' || (life === 'deleted' && processes !== 'none')) return 'release';
+      return observed.hasNewMounts ? 'noteMounts' : 'none';
+    case 'fenced':
+      return life === 'deleted' ? 'release' : 'none';
+    case 'fencing':
+    case 'releasing':
+      return 'none';
+  }
+}
+
 /** What to ask of the keeper. Every step may be repeated. */
 export function nextStep(observed: Observed): Step {
   const { life, processes, phase, request } = observed;
   if (!observed.isKeeperConnected) return 'none';
+  if (observed.placement !== undefined) return stepBeforeMount(observed);
   switch (phase) {
     case 'none':
       if (processes === 'guarded') return 'fence';
@@ -80,5 +114,7 @@ export function gateVerdict(observed: Observed): 'admit' | 'wait' | 'fenced' | '
   const { phase } = observed;
   if (observed.wasFenced || phase === 'fencing' || phase === 'fenced') return 'fenced';
   if (hasEnded(observed)) return 'ended';
-  return phase === 'held' && observed.isKeeperConnected ? 'admit' : 'wait';
+  return phase === 'held' && observed.isKeeperConnected && !observed.hasNewMounts
+    ? 'admit'
+    : 'wait';
 }

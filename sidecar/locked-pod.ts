@@ -1,15 +1,19 @@
 import type { ServerResponse } from 'node:http';
 import type { Logger } from 'pino';
 import type { BreakRequest, PodReport } from '../crds/lock-node.ts';
+import { attemptOn } from '../crds/reservation.ts';
 import type { KeeperClient } from '../locks/client/keeper-client.ts';
 import type { OwnerSpec, OwnerStatus } from '../locks/keeper/protocol.ts';
+import { LockError } from '../locks/lock-error.ts';
 import { messageOf } from '../locks/system-error.ts';
 import type { Boot, Notice } from '../locks/terms.ts';
 import { gateVerdict, nextStep, type Observed, wantsSocket } from './decide.ts';
 import { GateCall } from './gate-call.ts';
+import { ownerOf, resourcesOf, storagesOfGate } from './keeper-request.ts';
 import type { NodeCgroups } from './node/cgroups.ts';
 import { type PodMarks, runningContainers } from './node/containers.ts';
 import type { KubeletDirectory } from './node/kubelet-directory.ts';
+import { placementOf } from './placement.ts';
 import type { Plan } from './plan.ts';
 import {
   containerNamesById,
@@ -17,13 +21,20 @@ import {
   guardedContainers,
   isGateRunning,
   type Life,
+  locksBeforeMount,
   type Pod,
   type PodName,
 } from './pod.ts';
 import { PodSocket } from './pod-socket.ts';
 import { reportPod } from './report.ts';
 import type { Settings } from './settings.ts';
-import { describeGrant, describeWait, gateUnheard, ranWithoutGrant } from './wording.ts';
+import {
+  describeGrant,
+  describeWait,
+  gateUnheard,
+  MOUNTED_WITHOUT_GRANT,
+  ranWithoutGrant,
+} from './wording.ts';
 
 const RETRY_MS = 1_000;
 const GATE_UNHEARD_MS = 15_000;
@@ -104,7 +115,8 @@ export class LockedPod {
     }
     if (!wantsSocket(observed)) this.close();
 
-    this.report = reportPod(this.name, { ...wanted, status: this.#fenced ?? status, trouble });
+    const known = { status: this.#fenced ?? status, trouble, attempt: this.#attempt() };
+    this.report = reportPod(this.name, { ...wanted, ...known });
     this.progress = this.#progressOf(observed);
   }
 
@@ -124,10 +136,11 @@ export class LockedPod {
   }
 
   #observe(
-    { life, plan }: Wanted,
+    wanted: Wanted,
     status: OwnerStatus | undefined,
   ): { observed: Observed; intruder: string } {
     const { kubelet, cgroups, keeper } = this.#node;
+    const { life, plan } = wanted;
     const phase = status === undefined || status.phase === 'released' ? 'none' : status.phase;
     const volume = kubelet.runVolumeState(this.name.uid);
     // Nothing about a holder that lives on depends on its processes.
@@ -146,13 +159,24 @@ export class LockedPod {
       isKeeperConnected: keeper.isConnected,
       wasFenced: this.#fenced !== undefined,
       request: request === undefined ? 'none' : request === this.#asked ? 'asked' : 'ready',
+      ...this.#observeEarly(wanted),
     };
     return { observed, intruder: intruder ?? '' };
   }
 
+  #observeEarly(wanted: Wanted): Pick<Observed, 'placement' | 'hasNewMounts'> {
+    const attempt = this.#attempt();
+    if (attempt === undefined) return {};
+    return {
+      placement: placementOf(wanted, this.#node.settings.nodeName, attempt),
+      hasNewMounts: this.#gate !== undefined && !this.#told.has(`mounts ${this.#gate.pid}`),
+    };
+  }
+
   #requestOf(plan: Plan | undefined): string | undefined {
-    if (this.#gate === undefined || plan?.kind !== 'ready') return undefined;
-    return JSON.stringify([this.#gate.pid, plan.locks]);
+    const asker = this.#attempt() ?? this.#gate?.pid;
+    if (asker === undefined || plan?.kind !== 'ready') return undefined;
+    return JSON.stringify([asker, plan.locks]);
   }
 
   #progressOf({ life, phase, volume, processes }: Observed): LockedPod['progress'] {
@@ -172,12 +196,18 @@ export class LockedPod {
     const { uid } = this.name;
     if (this.#isCalling || !keeper.isConnected) return;
     const step = nextStep(observed);
-    const failure = this.#failure?.why.reason === 'KeeperRefused' ? this.#failure : undefined;
-    if (failure && performance.now() - failure.atMs < RETRY_MS) return;
+    if (this.#isRestingAfterFailure()) return;
     if (step === 'acquire') return this.#call(step, () => this.#acquire(plan));
     if (step === 'withdraw') return this.#call(step, () => keeper.withdraw(uid));
     if (step === 'fence') {
-      return this.#call(step, () => keeper.fence(this.#owner(), ranWithoutGrant(intruder)));
+      const why = intruder ? ranWithoutGrant(intruder) : MOUNTED_WITHOUT_GRANT;
+      return this.#call(step, () => keeper.fence(this.#owner(plan), why));
+    }
+    if (step === 'noteMounts' && this.#gate) {
+      const { pid } = this.#gate;
+      return this.#callOnce(`mounts ${pid}`, async () =>
+        keeper.noteMounted(uid, storagesOfGate(pid)),
+      );
     }
     if (step === 'release' && !this.#told.has(`release ${observed.wasFenced}`)) {
       return this.#callOnce(`release ${observed.wasFenced}`, () => keeper.release(uid));
@@ -188,6 +218,12 @@ export class LockedPod {
       if (this.#told.has(what) || !this.#status()?.locks.some((it) => it.name === name)) continue;
       return this.#callOnce(what, () => keeper.break(uid, name, token));
     }
+  }
+
+  #isRestingAfterFailure(): boolean {
+    const failure = this.#failure;
+    if (failure === undefined || failure.why.reason === 'RunVolumeUnusable') return false;
+    return performance.now() - failure.atMs < RETRY_MS;
   }
 
   #callOnce(what: string, call: () => Promise<void>): void {
@@ -201,6 +237,8 @@ export class LockedPod {
       .then(() => (this.#failure = undefined))
       .catch((error: unknown) => {
         this.#asked = undefined;
+        if (error instanceof LockError)
+          return this.#fail({ reason: error.reason, message: error.message });
         const message = `The node's keeper refused to ${step}: ${messageOf(error)} See the sidecar's log.`;
         this.#fail({ reason: 'KeeperRefused', message });
       })
@@ -212,31 +250,24 @@ export class LockedPod {
   }
 
   async #acquire(plan: Plan | undefined): Promise<void> {
-    if (plan?.kind !== 'ready' || this.#gate === undefined) return;
-    const { pid } = this.#gate;
-    const trustedFilesystems = [...this.#node.settings.trustedFilesystems];
-    const resources = plan.locks.map((lock) => ({
-      ...lock,
-      location: { ...lock.location, pid },
-      trustedFilesystems,
-    }));
+    if (plan?.kind !== 'ready') return;
+    const resources = resourcesOf(plan.locks, this.#gate?.pid, this.#node.settings);
     this.#asked = this.#requestOf(plan);
-    await this.#node.keeper.acquire(this.#owner(), resources);
+    await this.#node.keeper.acquire(this.#owner(plan), resources);
   }
 
-  #owner(): OwnerSpec {
-    const { boot, settings, cgroups } = this.#node;
-    const { uid, namespace, name } = this.name;
-    const enclosure = cgroups.enclosureOf(uid);
-    if (enclosure === undefined) throw new Error('The pod has no cgroup.');
-    return {
-      id: uid,
-      identity: { ...boot, name: `${namespace}/${name}`, node: settings.nodeName },
-      enclosure,
-      endsWhen: 'gone',
-      fencing: settings.fencing,
-      labels: { namespace, name },
-    };
+  #owner(plan: Plan | undefined): OwnerSpec {
+    const attempt = this.#attempt();
+    const locks = plan?.kind === 'ready' ? plan.locks : [];
+    return ownerOf(this.#node, this.name, attempt === undefined ? undefined : { attempt, locks });
+  }
+
+  /** Undefined unless the pod takes its locks before the mount. The keeper's word comes first. */
+  #attempt(): string | undefined {
+    const labelled = attemptOn(this.#node.settings.nodeName, this.#pod?.metadata.labels) ?? '';
+    const status = this.#status();
+    if (status) return status.labels.attempt;
+    return locksBeforeMount(this.#pod) ? labelled : undefined;
   }
 
   #listen(): PodSocket {

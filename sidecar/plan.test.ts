@@ -28,10 +28,10 @@ const specs = new Map([
   ['sock', DiskLockSpec.parse({ claimName: 'claim' })],
   ['other', DiskLockSpec.parse({ claimName: 'another' })],
 ]);
-const findLock = (name) => specs.get(name);
+const sources = { lock: (name) => specs.get(name) };
 
 test("a lock is found through the gate's mount of its claim", () => {
-  expect(planLocks(pod({ locks: 'Data: shared' }), findLock)).toEqual({
+  expect(planLocks(pod({ locks: 'Data: shared' }), sources)).toEqual({
     kind: 'ready',
     locks: [
       {
@@ -63,7 +63,7 @@ test.each([
     /static/,
   ],
 ])('nothing is asked for when %s', (_when, options, reason, message) => {
-  expect(planLocks(pod(options), findLock)).toMatchObject({
+  expect(planLocks(pod(options), sources)).toMatchObject({
     kind: 'stalled',
     why: { reason, message: expect.stringMatching(message) },
   });

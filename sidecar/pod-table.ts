@@ -1,17 +1,19 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { DiskLockSpec } from '../crds/disk-lock.ts';
 import type { BreakRequest, PodReport } from '../crds/lock-node.ts';
 import type { OwnerStatus } from '../locks/keeper/protocol.ts';
 import { LockedPod, type NodeContext } from './locked-pod.ts';
-import { planLocks } from './plan.ts';
+import { planLocks, type Sources } from './plan.ts';
 import { asksForLocks, lifeOf, type Pod, type PodName } from './pod.ts';
 
 /** The caches of the API server's objects. */
 export type ClusterView = Readonly<{
   /** Whether pods and DiskLocks have each been listed once. Before that, absence means nothing. */
   isSynced(): boolean;
-  pod(namespace: string, name: string): Pod | undefined;
-  lock(namespace: string, name: string): DiskLockSpec | undefined;
+  /** If it is bound to this node, or may be. */
+  pod(name: PodName): Pod | undefined;
+  sources(name: PodName): Sources;
+  /** The pod has left the table. */
+  forget(uid: string): void;
   breaks(): readonly BreakRequest[];
 }>;
 
@@ -57,19 +59,21 @@ export class PodTable {
     const cluster = this.#cluster;
     const before = locked.report;
     try {
-      const found = cluster.isSynced() ? cluster.pod(namespace, name) : undefined;
-      const pod = found?.metadata.uid === uid ? found : undefined;
+      const pod = cluster.isSynced() ? cluster.pod(locked.name) : undefined;
       locked.reconcile({
         life: lifeOf(pod, cluster.isSynced()),
         pod,
-        plan: pod && planLocks(pod, (lock) => cluster.lock(namespace, lock)),
+        plan: pod && planLocks(pod, cluster.sources(locked.name)),
         breaks: cluster.breaks().filter((it) => it.namespace === namespace),
       });
     } catch (error) {
       // One pod's trouble must not stop the others. The next sweep tries again.
       this.#node.log.error({ pod: `${namespace}/${name}`, err: error }, 'reconcile failed');
     }
-    if (locked.progress === 'over') this.#pods.delete(uid);
+    if (locked.progress === 'over') {
+      this.#pods.delete(uid);
+      cluster.forget(uid);
+    }
     if (locked.progress === 'over' || !isDeepStrictEqual(before, locked.report)) this.#onReport();
   }
 

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { NamespacedMeta } from '../crds/meta.ts';
-import { GATE_CONTAINER, LOCKS_ANNOTATION } from '../crds/names.ts';
+import { BEFORE_MOUNT, GATE_CONTAINER, LOCKS_ANNOTATION } from '../crds/names.ts';
 
 const list = <T extends z.ZodType>(item: T): z.ZodDefault<z.ZodArray<T>> =>
   z.array(item).default([]);
@@ -15,6 +15,7 @@ const Container = z.object({
       subPathExpr: z.string().optional(),
     }),
   ),
+  volumeDevices: list(z.object({ name: z.string(), devicePath: z.string() })),
 });
 
 const ContainerStatus = z.object({
@@ -27,6 +28,7 @@ const ContainerStatus = z.object({
 export const Pod = z.object({
   metadata: NamespacedMeta.extend({ creationTimestamp: z.string() }),
   spec: z.object({
+    nodeName: z.string().optional(),
     runtimeClassName: z.string().optional(),
     initContainers: list(Container),
     containers: list(Container),
@@ -53,6 +55,10 @@ export type PodName = Readonly<{ uid: string; namespace: string; name: string }>
 
 export function asksForLocks(pod: Pod): boolean {
   return pod.metadata.annotations?.[LOCKS_ANNOTATION] !== undefined;
+}
+
+export function locksBeforeMount(pod: Pod | undefined): boolean {
+  return pod?.metadata.labels?.[BEFORE_MOUNT] !== undefined;
 }
 
 /** A static pod runs from its file, whatever was added to its mirror. */

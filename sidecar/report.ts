@@ -1,4 +1,10 @@
-import type { LockNodeStatus, LockReport, PodReport, PodState } from '../crds/lock-node.ts';
+import type {
+  LockNodeStatus,
+  LockReport,
+  LockspaceReport,
+  PodReport,
+  PodState,
+} from '../crds/lock-node.ts';
 import { stamp, type Verdict } from '../crds/meta.ts';
 import type { LockStatus, OwnerStatus, Phase } from '../locks/keeper/protocol.ts';
 import type { Boot, Notice } from '../locks/terms.ts';
@@ -26,11 +32,12 @@ export type PodFacts = Readonly<{
   plan: Plan | undefined;
   status: OwnerStatus | undefined;
   trouble: Notice | undefined;
+  attempt?: string | undefined;
 }>;
 
 /** Undefined for a pod that neither holds nor wants a lock. A holder needs no Pod object. */
 export function reportPod(name: PodName, facts: PodFacts): PodReport | undefined {
-  const { life, pod, plan, status, trouble } = facts;
+  const { life, pod, plan, status, trouble, attempt } = facts;
   const state = (status && STATES[status.phase]) ?? 'Waiting';
   if (state === 'Waiting' && life !== 'live') return undefined;
   // A pod that was fenced for having no grant has no locks in the keeper.
@@ -40,7 +47,7 @@ export function reportPod(name: PodName, facts: PodFacts): PodReport | undefined
     ? status.locks.map(reportLock)
     : wanted.map((it) => ({ name: it.name, mode: it.mode, since: since ?? '', heldBy: [] }));
   const { reason, message } = noticeOf(state, status, trouble);
-  return { ...name, state, reason, message, locks };
+  return { ...name, state, reason, message, locks, ...(attempt !== undefined && { attempt }) };
 }
 
 function noticeOf(
@@ -72,6 +79,7 @@ export type NodeFacts = Readonly<{
   trouble: Notice | undefined;
   /** Undefined until the keeper has been heard: an empty list would say that its locks are free. */
   pods: readonly PodReport[] | undefined;
+  lockspaces?: readonly LockspaceReport[];
 }>;
 
 /** The same facts give the same report, so that nothing is written while nothing changes. */
@@ -80,7 +88,7 @@ export function reportNode(
   earlier: LockNodeStatus | undefined,
   now: Date,
 ): LockNodeStatus {
-  const { version, boot, observedGeneration, trouble } = facts;
+  const { version, boot, observedGeneration, trouble, lockspaces = [] } = facts;
   const ready: Verdict = trouble
     ? { type: 'Ready', status: 'False', reason: trouble.reason, message: trouble.message }
     : { type: 'Ready', status: 'True', reason: 'Ready', message: 'The node can grant locks.' };
@@ -92,6 +100,7 @@ export function reportNode(
     observedGeneration,
     conditions: [stamp(ready, earlier?.conditions ?? [], now)],
     pods: pods.toSorted((one, other) => (one.uid < other.uid ? -1 : 1)),
+    ...(lockspaces.length > 0 && { lockspaces: [...lockspaces] }),
   };
 }
 

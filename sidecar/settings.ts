@@ -6,6 +6,7 @@ const AbsolutePath = z.string().trim().startsWith('/');
 
 const Environment = z.object({
   DISKLOCK_NODE_NAME: z.string().min(1),
+  DISKLOCK_NAMESPACE: z.string().min(1).default('disklock-system'),
   DISKLOCK_KUBELET_DIR: AbsolutePath.default('/var/lib/kubelet'),
   DISKLOCK_NODE_RUN_DIR: AbsolutePath.default('/run/disklock-node'),
   DISKLOCK_HEALTH_PORT: z.coerce.number().int().min(1).max(65_535).default(8081),
@@ -18,6 +19,8 @@ const Environment = z.object({
 
 export type Settings = Readonly<{
   nodeName: string;
+  /** Where the Lockspaces' pods are. */
+  namespace: string;
   /** Where this process sees the node's files. The two directories are as the node sees them. */
   nodeRoot: string;
   kubeletDirectory: string;
@@ -41,6 +44,7 @@ export function readSettings(env: NodeJS.ProcessEnv): Settings {
   const device = data.DISKLOCK_WATCHDOG_DEVICE;
   return {
     nodeName: data.DISKLOCK_NODE_NAME,
+    namespace: data.DISKLOCK_NAMESPACE,
     nodeRoot,
     kubeletDirectory: data.DISKLOCK_KUBELET_DIR,
     runDirectory: data.DISKLOCK_NODE_RUN_DIR,

@@ -2,22 +2,36 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
 import type { DiskLock } from '../crds/disk-lock.ts';
 import type { LockNode } from '../crds/lock-node.ts';
+import { admitTo, type Lockspace } from '../crds/lockspace.ts';
+import { NODE_LABEL } from '../crds/names.ts';
+import { nodeLabelOf } from '../crds/reservation.ts';
 import type { Client } from '../kube/client.ts';
 import { Informer } from '../kube/informer.ts';
-import { diskLocks, keyOf, lockNodes, podsAs } from '../kube/resources.ts';
+import {
+  diskLocks,
+  keyOf,
+  lockNodes,
+  lockspaces,
+  type Namespace,
+  namespaces,
+  podsAs,
+} from '../kube/resources.ts';
 import { pause } from '../kube/waiting.ts';
 import { KeeperClient } from '../locks/client/keeper-client.ts';
 import { currentBoot } from '../locks/host.ts';
 import type { Boot, Notice } from '../locks/terms.ts';
 import manifest from '../package.json' with { type: 'json' };
+import { NodeLockspaces } from './lockspaces.ts';
 import type { NodeCgroups } from './node/cgroups.ts';
 import { KubeletDirectory } from './node/kubelet-directory.ts';
 import { nodeTrouble } from './node-health.ts';
 import { NodeReporter } from './node-reporter.ts';
-import { Pod } from './pod.ts';
+import type { Sources } from './plan.ts';
+import { Pod, type PodName } from './pod.ts';
 import { type ClusterView, PodTable } from './pod-table.ts';
 import type { NodeFacts } from './report.ts';
 import type { Settings } from './settings.ts';
+import { VolumeBook } from './volume-book.ts';
 
 /** Mounts and processes send no events. This bounds how long a pod runs unseen without a grant. */
 const SWEEP_MS = 200;
@@ -35,7 +49,13 @@ export class Sidecar {
   readonly #kubelet: KubeletDirectory;
   readonly #keeper: KeeperClient;
   readonly #pods: Informer<Pod>;
+  /** Those that take their locks here before they are bound. They keep the label afterwards. */
+  readonly #reserved: Informer<Pod>;
   readonly #locks: Informer<DiskLock>;
+  readonly #lockspaces: Informer<Lockspace>;
+  readonly #namespaces: Informer<Namespace>;
+  readonly #joined: NodeLockspaces;
+  readonly #volumes: VolumeBook;
   readonly #lockNodes: Informer<LockNode>;
   readonly #table: PodTable;
   readonly #reporter: NodeReporter;
@@ -66,7 +86,11 @@ export class Sidecar {
       fieldSelector: `${field}=${nodeName}`,
     });
     this.#pods = new Informer(client, podsAs(Pod), log, only('spec.nodeName'));
+    const labelSelector = `${NODE_LABEL}=${nodeLabelOf(nodeName)}`;
+    this.#reserved = new Informer(client, podsAs(Pod), log, { labelSelector });
     this.#locks = new Informer(client, diskLocks, log);
+    this.#lockspaces = new Informer(client, lockspaces, log);
+    this.#namespaces = new Informer(client, namespaces, log);
     this.#lockNodes = new Informer(client, lockNodes, log, only('metadata.name'));
     this.#reporter = new NodeReporter(client, this.#lockNodes, () => this.#facts(), log);
     const node = {
@@ -79,6 +103,9 @@ export class Sidecar {
       trouble: () => this.#trouble,
       wake: (uid: string) => this.#table.reconcile(uid),
     };
+    this.#volumes = new VolumeBook(client, node.wake);
+    const view = { lockspaces: () => this.#lockspaces.values(), pods: () => this.#pods.values() };
+    this.#joined = new NodeLockspaces(node, view, () => this.#reporter.refresh());
     this.#table = new PodTable(node, this.#clusterView(), () => this.#reporter.refresh());
   }
 
@@ -89,10 +116,12 @@ export class Sidecar {
   /** When the signal aborts, held locks stay held and the gates wait for the next sidecar. */
   async run(signal: AbortSignal): Promise<void> {
     this.#follow();
-    const tasks = [this.#pods, this.#locks, this.#lockNodes, this.#reporter];
+    const caches = [this.#pods, this.#reserved, this.#locks, this.#lockspaces, this.#namespaces];
+    const tasks = [...caches, this.#lockNodes, this.#reporter];
     const running = tasks.map((task) => task.run(signal));
-    // Not waited for: a keeper that hangs would never answer it.
+    // Not waited for: a keeper that hangs would never answer them.
     void this.#keepDaemonsCurrent(signal);
+    void this.#joined.run(signal);
     try {
       await this.#sweep(signal);
     } finally {
@@ -104,20 +133,43 @@ export class Sidecar {
   }
 
   #clusterView(): ClusterView {
+    const { nodeName } = this.#settings;
     return {
       isSynced: () => this.#isSynced,
-      pod: (namespace, name) => this.#pods.get(keyOf({ namespace, name })),
-      lock: (namespace, name) => this.#locks.get(keyOf({ namespace, name }))?.spec,
+      pod: (name) =>
+        [this.#pods, this.#reserved]
+          .map((cache) => cache.get(keyOf(name)))
+          .find(
+            (it) => it?.metadata.uid === name.uid && (it.spec.nodeName ?? nodeName) === nodeName,
+          ),
+      sources: (name) => this.#sourcesOf(name),
+      forget: (uid) => this.#volumes.forget(uid),
       breaks: () => this.#lockNodes.get(this.#settings.nodeName)?.spec.breaks ?? [],
+    };
+  }
+
+  #sourcesOf(pod: PodName): Sources {
+    const { namespace } = pod;
+    return {
+      lock: (name) => this.#locks.get(keyOf({ namespace, name }))?.spec,
+      lockspace: (lock) => {
+        const labels = this.#namespaces.get(namespace)?.metadata.labels;
+        const named = this.#lockspaces.get(lock.lockspace ?? '');
+        const found = admitTo(named, lock, { name: namespace, labels });
+        return 'reason' in found ? found : (this.#joined.troubleOf(found) ?? found);
+      },
+      volume: (claimName) => this.#volumes.lookUp(pod, claimName),
     };
   }
 
   #follow(): void {
     const table = this.#table;
-    this.#pods.subscribe((_key, before, after) => {
-      const pod = after ?? before;
-      if (pod) table.notePod(pod);
-    });
+    for (const cache of [this.#pods, this.#reserved]) {
+      cache.subscribe((_key, before, after) => {
+        const pod = after ?? before;
+        if (pod) table.notePod(pod);
+      });
+    }
     this.#locks.subscribe((_key, before, after) => {
       if (!this.#isSynced || isDeepStrictEqual(before?.spec, after?.spec)) return;
       const namespace = (after ?? before)?.metadata.namespace;
@@ -130,7 +182,7 @@ export class Sidecar {
         .catch((error: unknown) => this.#log.warn({ err: error }, 'stopped hosts not passed on'));
       queueMicrotask(() => table.reconcileWhere(() => true));
     });
-    void Promise.all([this.#pods.synced, this.#locks.synced]).then(() => {
+    void Promise.all([this.#pods, this.#reserved, this.#locks].map((it) => it.synced)).then(() => {
       this.#isSynced = true;
       table.reconcileWhere(() => true);
       this.#reporter.refresh();
@@ -182,6 +234,7 @@ export class Sidecar {
       observedGeneration: lockNode?.metadata.generation ?? 0,
       trouble: this.#trouble,
       pods: this.#hasHeardKeeper ? this.#table.reports() : undefined,
+      lockspaces: this.#joined.reports,
     };
   }
 

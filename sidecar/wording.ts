@@ -51,6 +51,12 @@ export function ranWithoutGrant(container: string): Notice {
   };
 }
 
+export const MOUNTED_WITHOUT_GRANT: Notice = {
+  reason: 'MountedWithoutLock',
+  message:
+    'The kubelet began to mount the volumes of a pod with acquire: BeforeMount that held no lock, as it does after a reboot. Check the data on its volumes.',
+};
+
 export function gateUnheard({ spec }: Pod): Notice {
   const remedy =
     spec.runtimeClassName === undefined

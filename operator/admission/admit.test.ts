@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { applyPatch } from 'rfc6902';
 import { expect, test } from 'vitest';
 import { DiskLockSpec } from '../../crds/disk-lock.ts';
+import { LockspaceSpec } from '../../crds/lockspace.ts';
 import { admit } from './admit.ts';
 import { Pod } from './pod.ts';
 import { OUR_KEY } from './request.ts';
@@ -15,6 +16,34 @@ const LOCKS = {
   scratch: { claimName: 'app-scratch' },
   nop: { claimName: 'data', driver: 'nop' },
   leaving: { claimName: 'data' },
+  indirect: { claimName: 'data', lockspace: 'open' },
+  'indirect-twin': { claimName: 'data', lockspace: 'open', keyFrom: 'Volume' },
+  raw: { claimName: 'raw', lockspace: 'open' },
+  job: { lockspace: 'open', key: 'nightly' },
+  zoned: { lockspace: 'zoned', key: 'a', failoverAfter: '1m' },
+  early: { claimName: 'data', lockspace: 'open', acquire: 'BeforeMount' },
+  homeless: { lockspace: 'nowhere', key: 'a' },
+  barred: { lockspace: 'private', key: 'a' },
+  late: { lockspace: 'closing', key: 'a' },
+  leased: { lockspace: 'open', key: 'a', driver: 'lease' },
+};
+
+const LOCKSPACES = {
+  open: { namespaceSelector: { matchLabels: { team: 'a' } } },
+  zoned: { nodeSelector: { zone: 'one' }, failoverAfter: '10s' },
+  private: { namespaceSelector: { matchLabels: { team: 'b' } } },
+  closing: {},
+};
+
+const lookups = {
+  lock: findLock,
+  lockspace: async (name) =>
+    LOCKSPACES[name] && {
+      metadata: { name, deletionTimestamp: name === 'closing' ? 'now' : undefined },
+      spec: LockspaceSpec.parse({ volumes: [], ...LOCKSPACES[name] }),
+    },
+  namespaceLabels: async () => ({ team: 'a' }),
+  isBlockClaim: async ({ name }) => name === 'raw',
 };
 
 async function findLock({ name }) {
@@ -45,7 +74,7 @@ function podOf({ locks = 'data', annotations, labels, container, ...spec } = {})
 }
 
 const decide = (pod, resources = {}) =>
-  admit(Pod.parse(pod), 'ns', findLock, { image: 'gate:1', pullPolicy: 'Never', resources });
+  admit(Pod.parse(pod), 'ns', lookups, { image: 'gate:1', pullPolicy: 'Never', resources });
 
 async function admitted(pod, resources) {
   const decision = await decide(pod, resources);
@@ -168,6 +197,47 @@ test.each([
   ]);
 });
 
+const asDevice = { volumeMounts: [], volumeDevices: [{ name: 'store', devicePath: '/dev/x' }] };
+
+test.each([
+  ['that a container has', { locks: 'indirect', container: asDevice }, 'store'],
+  ['that the pod does not list', { locks: 'raw' }, 'disklock-claim-0'],
+])('the gate gets a raw block claim %s as a device', async (_, options, name) => {
+  const pod = await admitted(podOf(options));
+  expect(pod.spec.initContainers[0]).toMatchObject({
+    volumeMounts: [RUN],
+    volumeDevices: [{ name, devicePath: `/dev/disklock/${name}` }],
+  });
+  expect(await admitted(pod)).toEqual(pod);
+});
+
+test('a key with no claim mounts nothing, and a Lockspace needs no writable claim', async () => {
+  expect((await gateOf({ locks: 'job' })).volumeMounts).toEqual([RUN]);
+  const volumes = [claim('store', { readOnly: true })];
+  expect((await gateOf({ locks: 'indirect', volumes })).volumeMounts).toHaveLength(2);
+});
+
+test("a pod is kept to its Lockspace's nodes, and hears whose timing applies", async () => {
+  const pod = podOf({ locks: 'zoned', nodeSelector: { disk: 'ssd' } });
+  expect((await admitted(pod)).spec.nodeSelector).toEqual({ disk: 'ssd', zone: 'one' });
+  expect((await decide(pod)).warnings).toEqual([expect.stringMatching(/Lockspace's 10s/)]);
+});
+
+test('BeforeMount holds a pod back from the scheduler, and a copy inherits no reservation', async () => {
+  const pod = await admitted(podOf({ locks: 'early', schedulingGates: [{ name: 'theirs' }] }));
+  expect(pod.spec.schedulingGates).toEqual([
+    { name: 'theirs' },
+    { name: 'disklock.io/before-mount' },
+  ]);
+  const copy = structuredClone(pod);
+  Object.assign(copy.metadata.labels, { 'disklock.io/node': 'node1', 'disklock.io/attempt': 'a' });
+  expect(await admitted(copy)).toEqual(pod);
+  copy.metadata.annotations['disklock.io/locks'] = 'data';
+  expect(await admitted(copy)).toEqual(
+    await admitted(podOf({ schedulingGates: [{ name: 'theirs' }] })),
+  );
+});
+
 const typo = (key) => ({ locks: null, annotations: { [key]: 'data' } });
 const ephemeral = { volumes: [{ name: 'scratch', ephemeral: {} }] };
 
@@ -217,6 +287,28 @@ test.each([
     /somewhere else/,
   ],
   ["a container with the gate's name", { container: { name: 'disklock-gate' } }, /Rename/],
+  [
+    'a readonly lock on a writable device',
+    { locks: 'indirect:ro', container: asDevice },
+    /can write/,
+  ],
+  ['one key twice', { locks: 'indirect, indirect-twin' }, /wait for itself/],
+  ['a missing Lockspace', { locks: 'homeless' }, /no Lockspace "nowhere"/],
+  ['a Lockspace on its way out', { locks: 'late' }, /being deleted/],
+  ["another team's Lockspace", { locks: 'barred' }, /does not select the namespace ns/],
+  ['a driver that the Lockspace has not', { locks: 'leased' }, /has fcntl/],
+  [
+    'nodes outside the Lockspace',
+    { locks: 'zoned', nodeSelector: { zone: 'two' } },
+    /only on nodes/,
+  ],
+  ['BeforeMount beside BeforeStart', { locks: 'early, job' }, /same acquire/],
+  ['BeforeMount with no binding', { locks: 'early', nodeName: 'node1' }, /nodeSelector instead/],
+  [
+    'BeforeMount with a timeout',
+    { locks: 'early', annotations: { 'disklock.io/timeout': '1m' } },
+    /Remove the timeout/,
+  ],
   ['Windows', { os: { name: 'windows' } }, /Linux/],
 ])('refuses %s', async (_, options, message) => {
   expect(await decide(podOf(options))).toEqual({

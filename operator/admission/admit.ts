@@ -1,13 +1,22 @@
 import type { LockRequest } from '../../crds/annotations.ts';
-import type { DiskLock } from '../../crds/disk-lock.ts';
+import { type DiskLock, FAILOVER_AFTER_DEFAULT } from '../../crds/disk-lock.ts';
 import { InputError } from '../../crds/input-error.ts';
+import type { Labels } from '../../crds/label-selector.ts';
+import { admitTo, type Lockspace } from '../../crds/lockspace.ts';
 import type { Ref } from '../../kube/resources.ts';
-import type { WantedLock } from './claims.ts';
+import { useOfClaim, type WantedLock } from './claims.ts';
 import { type GateSettings, inject, type PatchOperation } from './inject.ts';
 import type { Pod } from './pod.ts';
 import { readRequest } from './request.ts';
 
 export type FindLock = (ref: Ref) => Promise<DiskLock | undefined>;
+
+export type Lookups = Readonly<{
+  lock: FindLock;
+  lockspace(name: string): Promise<Lockspace | undefined>;
+  namespaceLabels(name: string): Promise<Labels | undefined>;
+  isBlockClaim(ref: Ref): Promise<boolean>;
+}>;
 
 export type Decision =
   | { kind: 'admit'; patch: PatchOperation[]; warnings: string[] }
@@ -17,37 +26,67 @@ export type Decision =
 export async function admit(
   pod: Pod,
   namespace: string,
-  findLock: FindLock,
+  lookups: Lookups,
   gate: GateSettings,
 ): Promise<Decision> {
   try {
     const request = readRequest(pod);
     if (request === undefined) return { kind: 'admit', patch: [], warnings: [] };
-    const found = await Promise.all(request.locks.map(({ name }) => findLock({ namespace, name })));
-    const locks = request.locks.map((lock, index) => resolve(pod, namespace, lock, found[index]));
+    const locks = await Promise.all(
+      request.locks.map((it) => resolve(pod, namespace, it, lookups)),
+    );
     const patch = inject(pod, { locks, timeoutMs: request.timeoutMs }, gate);
-    const warnings = locks
-      .filter(({ spec }) => spec.driver === 'nop')
-      .map(({ name }) => `The DiskLock "${name}" has driver: nop, so it protects nothing.`);
-    return { kind: 'admit', patch, warnings };
+    return { kind: 'admit', patch, warnings: locks.flatMap(warningsAbout) };
   } catch (error) {
     if (error instanceof InputError) return { kind: 'refuse', message: error.message };
     throw error;
   }
 }
 
-function resolve(
+async function resolve(
   pod: Pod,
   namespace: string,
   request: LockRequest,
-  lock: DiskLock | undefined,
-): WantedLock {
+  lookups: Lookups,
+): Promise<WantedLock> {
+  const lock = await lookups.lock({ namespace, name: request.name });
   if (lock === undefined) throw missing(pod, namespace, request.name);
   if (lock.metadata.deletionTimestamp !== undefined) {
     const problem = `The DiskLock "${request.name}" is being deleted, and goes once its holders end.`;
     throw new InputError(problem, 'Create it again after that.');
   }
-  return { ...request, spec: lock.spec };
+  const { spec } = lock;
+  const use = spec.claimName === undefined ? 'mount' : useOfClaim(pod, spec.claimName);
+  const [lockspace, isDevice] = await Promise.all([
+    lockspaceOf(lock, namespace, lookups),
+    use ? use === 'device' : lookups.isBlockClaim({ namespace, name: spec.claimName ?? '' }),
+  ]);
+  return { ...request, spec, lockspace, isDevice };
+}
+
+async function lockspaceOf(
+  { metadata, spec }: DiskLock,
+  namespace: string,
+  lookups: Lookups,
+): Promise<Lockspace | undefined> {
+  if (spec.lockspace === undefined) return undefined;
+  const [named, labels] = await Promise.all([
+    lookups.lockspace(spec.lockspace),
+    lookups.namespaceLabels(namespace),
+  ]);
+  const found = admitTo(named, spec, { name: namespace, labels });
+  if (!('reason' in found)) return found;
+  throw new InputError(`The DiskLock "${metadata.name}" cannot be used.`, found.message);
+}
+
+function warningsAbout({ name, spec, lockspace }: WantedLock): string[] {
+  if (spec.driver === 'nop')
+    return [`The DiskLock "${name}" has driver: nop, so it protects nothing.`];
+  const { failoverAfter = spec.failoverAfter } = lockspace?.spec ?? {};
+  if ([failoverAfter, FAILOVER_AFTER_DEFAULT].includes(spec.failoverAfter)) return [];
+  return [
+    `The failoverAfter of the DiskLock "${name}" gives way to its Lockspace's ${failoverAfter}.`,
+  ];
 }
 
 /** Without the DiskLock we do not know which claim to mount, and a pod cannot gain one later. */

@@ -9,9 +9,10 @@ import {
   RUN_VOLUME,
   CLAIM_VOLUME_PREFIX,
 } from '../../crds/names.ts';
-import { planClaims, type WantedLock } from './claims.ts';
+import { type ClaimPlan, planClaims, type WantedLock } from './claims.ts';
 import { gateResources } from './gate-resources.ts';
 import { type Container, containersOf, type Mount, type Pod, type Resources } from './pod.ts';
+import { planScheduling } from './scheduling.ts';
 
 export type GateSettings = Readonly<{ image: string; pullPolicy: string; resources: Resources }>;
 export type Wanted = Readonly<{ locks: readonly WantedLock[]; timeoutMs: number | undefined }>;
@@ -29,15 +30,17 @@ const RUN_MOUNT: Mount = { name: RUN_VOLUME, mountPath: RUN_DIR, readOnly: true 
 export function inject(submitted: Pod, wanted: Wanted, settings: GateSettings): PatchOperation[] {
   const pod = withoutOurs(submitted);
   refuseClashes(pod);
-  const { addedVolumes, gateMounts } = planClaims(pod, wanted.locks);
-  const gate = gateContainer(pod, gateMounts, wanted.timeoutMs, settings);
+  const claims = planClaims(pod, wanted.locks);
+  const { labels, spec } = planScheduling(pod, wanted.locks);
+  const gate = gateContainer(pod, claims, wanted.timeoutMs, settings);
   const runVolume = { name: RUN_VOLUME, emptyDir: { medium: 'Memory', sizeLimit: '1Mi' } };
   const add = (path: string, value: unknown): PatchOperation => ({ op: 'add', path, value });
   return [
-    add('/metadata/labels', { ...pod.metadata.labels, [LOCKED_LABEL]: 'true' }),
-    add('/spec/volumes', [...pod.spec.volumes, ...addedVolumes, runVolume]),
+    add('/metadata/labels', { ...labels, [LOCKED_LABEL]: 'true' }),
+    add('/spec/volumes', [...pod.spec.volumes, ...claims.addedVolumes, runVolume]),
     add('/spec/initContainers', [gate, ...pod.spec.initContainers.map(withRunMount)]),
     add('/spec/containers', pod.spec.containers.map(withRunMount)),
+    ...Object.entries(spec).map(([field, value]) => add(`/spec/${field}`, value)),
   ];
 }
 
@@ -91,7 +94,7 @@ function withRunMount(container: Container): Container {
 
 function gateContainer(
   pod: Pod,
-  claimMounts: readonly Mount[],
+  { gateMounts, gateDevices }: ClaimPlan,
   timeoutMs: number | undefined,
   settings: GateSettings,
 ): Container {
@@ -106,7 +109,8 @@ function gateContainer(
     command: GATE_COMMAND,
     ...(timeoutMs !== undefined && { env: [{ name: GATE_TIMEOUT_ENV, value: String(timeoutMs) }] }),
     resources: gateResources(pod, settings.resources),
-    volumeMounts: [RUN_MOUNT, ...claimMounts],
+    volumeMounts: [RUN_MOUNT, ...gateMounts],
+    ...(gateDevices.length > 0 && { volumeDevices: gateDevices }),
     terminationMessagePolicy: 'FallbackToLogsOnError',
     securityContext: {
       runAsNonRoot: true,

@@ -15,12 +15,15 @@ const Mount = z.looseObject({
 });
 export type Mount = z.infer<typeof Mount>;
 
+const Device = z.looseObject({ name: z.string().default(''), devicePath: z.string().optional() });
+export type Device = z.infer<typeof Device>;
+
 const SecurityContext = z.looseObject({ runAsUser: z.number().optional() });
 
 const Container = z.looseObject({
   name: z.string().default(''),
   volumeMounts: z.array(Mount).optional(),
-  volumeDevices: z.array(z.looseObject({ name: z.string().optional() })).optional(),
+  volumeDevices: z.array(Device).optional(),
   resources: Resources.loose().optional(),
   securityContext: SecurityContext.optional(),
 });
@@ -48,6 +51,9 @@ export const Pod = z.object({
     volumes: z.array(Volume).default([]),
     securityContext: SecurityContext.optional(),
     resources: Resources.optional(),
+    nodeName: z.string().optional(),
+    nodeSelector: Strings.optional(),
+    schedulingGates: z.array(z.looseObject({ name: z.string().optional() })).optional(),
     os: z.object({ name: z.string() }).optional(),
   }),
 });

@@ -5,7 +5,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { REVIEW_BYTES_MAX, webhook } from './webhook.ts';
 
 async function post(decide, body) {
-  const server = createServer(webhook(decide, pino({ enabled: false })));
+  const server = createServer(webhook({ pod: decide }, pino({ enabled: false })));
   await once(server.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => server.close().closeAllConnections());
   return fetch(`http://127.0.0.1:${server.address().port}/pods?timeout=10s`, {

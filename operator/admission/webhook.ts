@@ -2,17 +2,27 @@ import type { IncomingMessage, RequestListener } from 'node:http';
 import type { Logger } from 'pino';
 import { z } from 'zod';
 import type { Decision } from './admit.ts';
+import { Binding, REHEARSED } from './binding.ts';
 import { Pod } from './pod.ts';
 
 export const WEBHOOK_PATH = '/pods';
+export const BINDING_PATH = '/bindings';
 /** The API server takes objects of up to 3 MiB. */
 export const REVIEW_BYTES_MAX = 4 * 1024 * 1024;
 
 const Review = z.object({
-  request: z.object({ uid: z.string(), namespace: z.string(), object: z.unknown() }),
+  request: z.object({
+    uid: z.string(),
+    namespace: z.string(),
+    dryRun: z.boolean().optional(),
+    object: z.unknown(),
+  }),
 });
 
-export type Decide = (pod: Pod, namespace: string) => Promise<Decision>;
+export type Decide = Readonly<{
+  pod(pod: Pod, namespace: string): Promise<Decision>;
+  binding(binding: Binding, namespace: string): Promise<Decision>;
+}>;
 type Reply = Readonly<{ code: number; body: object }>;
 
 /** Speaks AdmissionReview. Whatever goes wrong, the pod is refused, never let through. */
@@ -31,18 +41,25 @@ export function webhook(decide: Decide, log: Logger): RequestListener {
 }
 
 async function reply(request: IncomingMessage, decide: Decide, log: Logger): Promise<Reply> {
-  if (request.method !== 'POST' || request.url?.split('?')[0] !== WEBHOOK_PATH) {
-    return { code: 404, body: { message: `Only POST ${WEBHOOK_PATH} is served.` } };
+  const path = request.url?.split('?')[0];
+  if (request.method !== 'POST' || (path !== WEBHOOK_PATH && path !== BINDING_PATH)) {
+    return {
+      code: 404,
+      body: { message: `Only POST ${WEBHOOK_PATH} and ${BINDING_PATH} are served.` },
+    };
   }
   const text = await readBounded(request);
   if (text === undefined) {
     return { code: 413, body: { message: `A review is limited to ${REVIEW_BYTES_MAX} bytes.` } };
   }
-  const { uid, namespace, object } = Review.parse(JSON.parse(text)).request;
+  const { uid, namespace, dryRun, object } = Review.parse(JSON.parse(text)).request;
   let response: object;
   try {
-    const decision = await decide(Pod.parse(object), namespace);
-    if (decision.kind === 'refuse') log.info({ namespace, why: decision.message }, 'pod refused');
+    let decision: Decision = { kind: 'refuse', message: REHEARSED };
+    if (path === WEBHOOK_PATH) decision = await decide.pod(Pod.parse(object), namespace);
+    else if (!dryRun) decision = await decide.binding(Binding.parse(object), namespace);
+    if (decision.kind === 'refuse' && !dryRun)
+      log.info({ namespace, why: decision.message }, 'pod refused');
     response = encode(decision);
   } catch (error) {
     log.error({ namespace, err: error }, 'cannot judge a pod');

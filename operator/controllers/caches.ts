@@ -4,11 +4,28 @@ import { parseLocks } from '../../crds/annotations.ts';
 import type { DiskLock } from '../../crds/disk-lock.ts';
 import { InputError } from '../../crds/input-error.ts';
 import type { LockNode, PodReport } from '../../crds/lock-node.ts';
+import type { Lockspace } from '../../crds/lockspace.ts';
 import { NamespacedMeta } from '../../crds/meta.ts';
-import { LOCKED_LABEL, LOCKS_ANNOTATION } from '../../crds/names.ts';
+import {
+  BEFORE_MOUNT,
+  LOCKED_LABEL,
+  LOCKS_ANNOTATION,
+  LOCKSPACE_LABEL,
+  RESERVED_ANNOTATION,
+} from '../../crds/names.ts';
+import { attemptOn } from '../../crds/reservation.ts';
 import type { Client } from '../../kube/client.ts';
 import { Informer } from '../../kube/informer.ts';
-import { keyOf, lockNodes, podsAs, type Resource } from '../../kube/resources.ts';
+import {
+  type Claim,
+  claims,
+  keyOf,
+  lockNodes,
+  lockspaces,
+  podsAs,
+  type Resource,
+} from '../../kube/resources.ts';
+import { type DaemonSet, daemonSets } from './volume-pods.ts';
 
 const OUT_OF_SERVICE_TAINT = 'node.kubernetes.io/out-of-service';
 
@@ -22,9 +39,17 @@ const PodCondition = z.object({
 
 const Pod = z.object({
   metadata: NamespacedMeta.extend({
-    annotations: z.object({ [LOCKS_ANNOTATION]: z.string().optional() }).optional(),
+    annotations: z
+      .object({
+        [LOCKS_ANNOTATION]: z.string().optional(),
+        [RESERVED_ANNOTATION]: z.string().optional(),
+      })
+      .optional(),
   }),
-  spec: z.object({ nodeName: z.string().optional() }),
+  spec: z.object({
+    nodeName: z.string().optional(),
+    schedulingGates: z.array(z.looseObject({ name: z.string() })).optional(),
+  }),
   status: z
     .object({ phase: z.string().optional(), conditions: z.array(PodCondition).default([]) })
     .prefault({}),
@@ -34,6 +59,7 @@ export const pods = podsAs(Pod);
 
 const Node = z
   .object({
+    metadata: z.object({ labels: z.record(z.string(), z.string()).default({}) }),
     spec: z.object({ taints: z.array(z.object({ key: z.string() })).default([]) }).prefault({}),
     status: z
       .object({
@@ -41,7 +67,8 @@ const Node = z
       })
       .prefault({}),
   })
-  .transform(({ spec, status }) => ({
+  .transform(({ metadata, spec, status }) => ({
+    labels: metadata.labels,
     ready: status.conditions.some((it) => it.type === 'Ready' && it.status === 'True'),
     outOfService: spec.taints.some((taint) => taint.key === OUT_OF_SERVICE_TAINT),
   }));
@@ -57,19 +84,30 @@ export class Caches {
   readonly lockNodes: Informer<LockNode>;
   readonly nodes: Informer<Node>;
   readonly pods: Informer<Pod>;
+  readonly lockspaces: Informer<Lockspace>;
+  /** These two are of our own namespace. */
+  readonly claims: Informer<Claim>;
+  readonly daemonSets: Informer<DaemonSet>;
   /** Each of these maps a key or id to the keys of the objects that mention it. */
   readonly nodesReportingLock: (lockKey: string) => string[];
   readonly nodesReportingPod: (podKey: string) => string[];
   readonly nodesBlockedByHost: (hostId: string) => string[];
   readonly nodesOfHost: (hostId: string) => string[];
   readonly podsAskingFor: (lockKey: string) => string[];
+  readonly #podsThatAre: (stage: 'unbound') => string[];
 
   /** `locks` is the webhook's cache, and is already running. */
-  constructor(client: Client, locks: Informer<DiskLock>, log: Logger) {
+  constructor(client: Client, locks: Informer<DiskLock>, namespace: string, log: Logger) {
     this.locks = locks;
     this.lockNodes = new Informer(client, lockNodes, log);
     this.nodes = new Informer(client, nodes, log);
     this.pods = new Informer(client, pods, log, { labelSelector: LOCKED_LABEL });
+    this.lockspaces = new Informer(client, lockspaces, log);
+    this.claims = new Informer(client, claims, log, { namespace });
+    this.daemonSets = new Informer(client, daemonSets, log, {
+      namespace,
+      labelSelector: LOCKSPACE_LABEL,
+    });
     this.nodesReportingLock = this.lockNodes.index((it) => reportsOf(it).flatMap(lockKeysOf));
     this.nodesReportingPod = this.lockNodes.index((it) => reportsOf(it).map(keyOf));
     this.nodesBlockedByHost = this.lockNodes.index((it) =>
@@ -79,14 +117,25 @@ export class Caches {
       status?.hostId ? [status.hostId] : [],
     );
     this.podsAskingFor = this.pods.index(askedLockKeys);
+    this.#podsThatAre = this.pods.index((pod) => (awaitsBinding(pod) ? ['unbound'] : []));
   }
 
   async run(signal: AbortSignal): Promise<void> {
-    await Promise.all([this.lockNodes, this.nodes, this.pods].map((it) => it.run(signal)));
+    await Promise.all([...this.#own(), this.lockspaces].map((it) => it.run(signal)));
   }
 
+  /** Not the Lockspaces: nothing follows from the absence of one, and their CRD may be missing. */
   async synced(): Promise<void> {
-    await Promise.all([this.locks, this.lockNodes, this.nodes, this.pods].map((it) => it.synced));
+    await Promise.all([this.locks, ...this.#own()].map((it) => it.synced));
+  }
+
+  #own(): Pick<Informer<unknown>, 'run' | 'synced'>[] {
+    return [this.lockNodes, this.nodes, this.pods, this.claims, this.daemonSets];
+  }
+
+  /** Those that must take their locks before they are bound. */
+  unboundPods(): Pod[] {
+    return this.#podsThatAre('unbound').flatMap((key) => this.pods.get(key) ?? []);
   }
 
   sightings(nodeNames: readonly string[], matches: (pod: PodReport) => boolean): Sighting[] {
@@ -110,6 +159,23 @@ export function lockKeysOf({ namespace, locks }: PodReport): string[] {
 
 export function hasEnded({ status }: Pod): boolean {
   return status.phase === 'Succeeded' || status.phase === 'Failed';
+}
+
+export function isSchedulingGated({ spec }: Pod): boolean {
+  return spec.schedulingGates?.some(({ name }) => name === BEFORE_MOUNT) ?? false;
+}
+
+export function awaitsBinding(pod: Pod): boolean {
+  const { metadata, spec } = pod;
+  const isEarly = metadata.labels?.[BEFORE_MOUNT] !== undefined || isSchedulingGated(pod);
+  return isEarly && !spec.nodeName && metadata.deletionTimestamp === undefined;
+}
+
+/** The node that was last asked to take the pod's locks before its binding. */
+export function reservationOf({ metadata }: Pod): { node: string; attempt: string } | undefined {
+  const node = metadata.annotations?.[RESERVED_ANNOTATION];
+  const attempt = node === undefined ? undefined : attemptOn(node, metadata.labels);
+  return node === undefined || attempt === undefined ? undefined : { node, attempt };
 }
 
 export function askedLockKeys(pod: Pod): string[] {

@@ -1,6 +1,12 @@
 import type { Client } from '../../kube/client.ts';
+import type { Settings } from '../settings.ts';
 import type { Caches } from './caches.ts';
 import type { Events } from './events.ts';
 
 /** What a reconciler reads from and writes through. */
-export type Context = Readonly<{ client: Client; caches: Caches; events: Events }>;
+export type Context = Readonly<{
+  client: Client;
+  caches: Caches;
+  events: Events;
+  settings: Settings;
+}>;

@@ -30,6 +30,16 @@ export function judgePod(
   return say(mayHold ? 'Unknown' : 'False', 'SidecarMissing', message, 'Warning');
 }
 
+/** For a pod that its scheduling gate holds back. Each obstacle is a lock and its holders. */
+export function waitsUnscheduled(obstacles: readonly string[]): PodVerdict {
+  const waits = obstacles.map((it) => `Waiting for ${it}.`).join(' ');
+  return say('False', 'HeldElsewhere', `${waits} The pod is not scheduled until then.`, 'Normal');
+}
+
+export function describeWait(report: PodReport): string {
+  return judgeReport(report).verdict.message;
+}
+
 function judgeReport(report: PodReport): PodVerdict {
   const { state, reason, message } = report;
   switch (state) {

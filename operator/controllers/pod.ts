@@ -1,10 +1,10 @@
 import { stamp } from '../../crds/meta.ts';
 import { HELD_CONDITION, LOCKS_ANNOTATION } from '../../crds/names.ts';
 import { diskLocks, keyOf, refOf } from '../../kube/resources.ts';
-import { lockKeysOf, type Pod, pods, type Sighting } from './caches.ts';
+import { lockKeysOf, type Pod, pods, reservationOf, type Sighting } from './caches.ts';
 import type { Context } from './context.ts';
 import type { Notice } from './events.ts';
-import { judgePod } from './pod-verdict.ts';
+import { judgePod, type PodVerdict } from './pod-verdict.ts';
 
 /** Shows a node's report on the pod it is about, and deletes the pod once it is fenced. */
 export async function reconcilePod(
@@ -15,16 +15,15 @@ export async function reconcilePod(
   const { client, caches } = context;
   const sightings = caches.sightings(caches.nodesReportingPod(key), (it) => keyOf(it) === key);
   for (const sighting of sightings) {
-    if (sighting.pod.state === 'Fenced') await noteFenceOnLocks(context, sighting);
+    if (isDueForDeletion(sighting)) await noteFenceOnLocks(context, sighting);
   }
   // A pod that lost our label is not in the cache, but is as locked as before.
   const pod = caches.pods.get(key) ?? (await client.get(pods, refOf(key), signal));
   if (pod?.metadata.annotations?.[LOCKS_ANNOTATION] === undefined) return;
   // A node's word counts only for its own pods, and never for a successor of the same name.
-  const sighting = sightings.find(
-    (it) => it.pod.uid === pod.metadata.uid && it.node === pod.spec.nodeName,
-  );
-  if (sighting?.pod.state === 'Fenced') {
+  const node = pod.spec.nodeName ?? reservationOf(pod)?.node;
+  const sighting = sightings.find((it) => it.pod.uid === pod.metadata.uid && it.node === node);
+  if (sighting && isDueForDeletion(sighting)) {
     await context.events.record(pods, pod.metadata, fenceNotice(sighting), pod.metadata.uid);
     if (pod.metadata.deletionTimestamp === undefined) {
       // The deletion brings us back here, to set the condition on a pod that lingers.
@@ -32,18 +31,23 @@ export async function reconcilePod(
       return;
     }
   }
-  await updateCondition(context, pod, sighting, signal);
-}
-
-async function updateCondition(
-  { client, caches, events }: Context,
-  pod: Pod,
-  sighting: Sighting | undefined,
-  signal: AbortSignal,
-): Promise<void> {
   const nodeReports = caches.lockNodes.get(pod.spec.nodeName ?? '')?.status !== undefined;
   const judged = judgePod(pod, sighting, nodeReports);
-  if (judged === undefined) return;
+  if (judged !== undefined) await showVerdict(context, pod, judged, signal);
+}
+
+/** With BeforeMount a fence is complete only after the unmount, which takes the deletion. */
+function isDueForDeletion({ pod: { state, attempt } }: Sighting): boolean {
+  return state === 'Fenced' || (state === 'Fencing' && attempt !== undefined);
+}
+
+/** Sets the pod's condition, and announces it if it has changed. */
+export async function showVerdict(
+  { client, events }: Context,
+  pod: Pod,
+  judged: PodVerdict,
+  signal: AbortSignal,
+): Promise<void> {
   const { status, reason, message } = judged.verdict;
   const current = pod.status.conditions.find(({ type }) => type === HELD_CONDITION);
   if (

@@ -7,27 +7,35 @@ import type { Informer } from '../../kube/informer.ts';
 import { keyOf } from '../../kube/resources.ts';
 import { aborted } from '../../kube/waiting.ts';
 import { WorkQueue } from '../../kube/work-queue.ts';
-import { askedLockKeys, Caches, lockKeysOf, reportsOf } from './caches.ts';
+import type { Settings } from '../settings.ts';
+import { BeforeMount } from './before-mount.ts';
+import { askedLockKeys, awaitsBinding, Caches, lockKeysOf, reportsOf } from './caches.ts';
 import type { Context } from './context.ts';
 import { reconcileDiskLock } from './disk-lock.ts';
 import { Events } from './events.ts';
 import { reconcileLockNode } from './lock-node.ts';
+import { reconcileLockspace } from './lockspace.ts';
 import { reconcilePod } from './pod.ts';
 
-type Queues = Readonly<{ locks: WorkQueue; pods: WorkQueue; nodes: WorkQueue }>;
+type Queues = Readonly<Record<'locks' | 'pods' | 'nodes' | 'lockspaces' | 'unbound', WorkQueue>>;
 type Reconciler = (context: Context, key: string, signal: AbortSignal) => Promise<void>;
 
 const CONCURRENCY = 8;
+/** The one key of the queue of unbound pods. */
+const ALL = 'all';
 
-/** Runs the three controllers for one term of leadership. */
+/** Runs the controllers for one term of leadership. */
 export async function runControllers(
   client: Client,
   locks: Informer<DiskLock>,
+  settings: Settings,
   log: Logger,
   term: AbortSignal,
 ): Promise<void> {
-  const caches = new Caches(client, locks, log);
-  const context: Context = { client, caches, events: new Events(client, log) };
+  const caches = new Caches(client, locks, settings.namespace, log);
+  const context: Context = { client, caches, events: new Events(client, log), settings };
+  const beforeMount = new BeforeMount(context);
+  let recheck: NodeJS.Timeout | undefined;
   const queue = (controller: string, reconcile: Reconciler): WorkQueue =>
     new WorkQueue((key, signal) => reconcile(context, key, signal), log.child({ controller }), {
       concurrency: CONCURRENCY,
@@ -36,14 +44,37 @@ export async function runControllers(
     locks: queue('DiskLock', reconcileDiskLock),
     pods: queue('Pod', reconcilePod),
     nodes: queue('LockNode', reconcileLockNode),
+    lockspaces: queue('Lockspace', reconcileLockspace),
+    unbound: queue('BeforeMount', async (_context, _key, signal) => {
+      const againMs = await beforeMount.reconcile(signal);
+      clearTimeout(recheck);
+      if (againMs !== undefined) recheck = setTimeout(() => queues.unbound.add(ALL), againMs);
+    }),
   };
   const unsubscribe = route(caches, queues);
+  routeToLockspaces(caches, queues.lockspaces);
   const watching = caches.run(term);
   // Acting on half-filled caches would call held locks free.
   await Promise.race([caches.synced(), aborted(term)]);
   for (const key of locks.keys()) queues.locks.add(key);
+  queues.unbound.add(ALL);
   await Promise.all([watching, ...Object.values(queues).map((it) => it.run(term))]);
+  clearTimeout(recheck);
   unsubscribe();
+}
+
+function routeToLockspaces(caches: Caches, queue: WorkQueue): void {
+  const touchAll = (): void => caches.lockspaces.keys().forEach((name) => queue.add(name));
+  caches.lockspaces.subscribe((name) => queue.add(name));
+  caches.claims.subscribe(touchAll);
+  caches.daemonSets.subscribe(touchAll);
+  caches.nodes.subscribe((_name, before, after) => {
+    if (!isDeepStrictEqual(before, after)) touchAll();
+  });
+  caches.lockNodes.subscribe((_name, before, after) => {
+    const [was, now] = [before, after].map((it) => it?.status && (it.status.lockspaces ?? []));
+    if (!isDeepStrictEqual(was, now)) touchAll();
+  });
 }
 
 /** Turns each change into the keys it can affect. Returns how to leave the shared DiskLock cache. */
@@ -72,11 +103,15 @@ function route(caches: Caches, queues: Queues): () => void {
   });
   caches.pods.subscribe((key, before, after) => {
     queues.pods.add(key);
+    if ([before, after].some((pod) => pod && awaitsBinding(pod))) queues.unbound.add(ALL);
     const asked = [before, after].flatMap((pod) => (pod ? askedLockKeys(pod) : []));
     for (const lockKey of asked) queues.locks.add(lockKey);
   });
   return caches.locks.subscribe((key, before, after) => {
     queues.locks.add(key);
+    const { lockspace, acquire } = (after ?? before)?.spec ?? {};
+    if (lockspace !== undefined) queues.lockspaces.add(lockspace);
+    if (acquire === 'BeforeMount') queues.unbound.add(ALL);
     if (before?.status?.breakToken === after?.status?.breakToken) return;
     for (const name of caches.nodesReportingLock(key)) queues.nodes.add(name);
   });

@@ -80,8 +80,7 @@ export class NodeCgroups {
 
   /** The directory of a pod's cgroup, if it has one now. */
   findPod(uid: string, hierarchy: Hierarchy = this.#main): string | undefined {
-    const podsRoot = splitAtPod(this.#own.get(hierarchy) ?? '')?.podsRoot;
-    const directory = this.#directoryOf(hierarchy, podsRoot);
+    const directory = this.#podsRoot(hierarchy);
     return directory === undefined ? undefined : findPodBeneath(directory, uid);
   }
 
@@ -90,6 +89,13 @@ export class NodeCgroups {
     const spec: EnclosureSpec = { kind: 'cgroup' };
     for (const hierarchy of HIERARCHIES) spec[hierarchy] = this.findPod(uid, hierarchy);
     return spec;
+  }
+
+  /** For a pod that the kubelet has yet to see. `staged` is as in VolumeFacts. */
+  awaitedEnclosureOf(uid: string, staged: string[]): EnclosureSpec | undefined {
+    if (this.#podsRoot(this.#main) === undefined) return undefined;
+    const beneath = Object.fromEntries(HIERARCHIES.map((it) => [it, this.#podsRoot(it)]));
+    return { kind: 'awaited', id: uid, beneath, mountsOf: 1, staged, sharers: '/pods/' };
   }
 
   /** The directory of a process's cgroup. Throws if the process has ended. */
@@ -111,6 +117,10 @@ export class NodeCgroups {
       putFirst(directory);
       writeFileSync(`${directory}/cgroup.procs`, String(pid), { flag: 'r+' });
     }
+  }
+
+  #podsRoot(hierarchy: Hierarchy): string | undefined {
+    return this.#directoryOf(hierarchy, splitAtPod(this.#own.get(hierarchy) ?? '')?.podsRoot);
   }
 
   #directoryOf(hierarchy: Hierarchy, path: string | undefined): string | undefined {

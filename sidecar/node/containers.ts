@@ -52,15 +52,32 @@ export function startTimeOf(pid: number): string | undefined {
   return stat.slice(stat.lastIndexOf(')') + 2).split(' ')[19];
 }
 
-/** One entry for each cgroup of the pod that has a process: its container, if that can be told. */
-export function runningContainers(pod: PodMarks, podCgroup: string): (string | undefined)[] {
-  const found: (string | undefined)[] = [];
+/** The first few processes of each of the pod's cgroups that has any. */
+function* processesByCgroup(podCgroup: string): Generator<{ cgroup: string; pids: number[] }> {
   const cgroups = [podCgroup];
   for (const cgroup of cgroups.values().take(CGROUPS_READ_MAX)) {
     cgroups.push(...childCgroups(cgroup).map((name) => `${cgroup}/${name}`));
-    const pids = readWhileThere(`${cgroup}/cgroup.procs`).split('\n', PROCESSES_READ_MAX);
-    const names = pids.filter(Boolean).map((pid) => containerOfProcess(pod, Number(pid), cgroup));
-    if (names.length > 0) found.push(names.find(Boolean));
+    const lines = readWhileThere(`${cgroup}/cgroup.procs`).split('\n', PROCESSES_READ_MAX);
+    const pids = lines.filter(Boolean).map(Number);
+    if (pids.length > 0) yield { cgroup, pids };
   }
-  return found;
+}
+
+/** One entry for each cgroup of the pod that has a process: its container, if that can be told. */
+export function runningContainers(pod: PodMarks, podCgroup: string): (string | undefined)[] {
+  return Array.from(processesByCgroup(podCgroup), ({ cgroup, pids }) =>
+    pids.map((pid) => containerOfProcess(pod, pid, cgroup)).find(Boolean),
+  );
+}
+
+export function processOfContainer(
+  pod: PodMarks,
+  podCgroup: string,
+  name: string,
+): number | undefined {
+  return processesByCgroup(podCgroup)
+    .flatMap(({ cgroup, pids }) =>
+      pids.filter((it) => containerOfProcess(pod, it, cgroup) === name),
+    )
+    .find(Boolean);
 }

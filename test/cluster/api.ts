@@ -8,6 +8,7 @@ import type * as k8s from '@kubernetes/client-node';
 import { parse } from 'yaml';
 import type { DiskLock } from '../../crds/disk-lock.ts';
 import type { LockNode } from '../../crds/lock-node.ts';
+import type { Lockspace } from '../../crds/lockspace.ts';
 
 /** Objects come as plain JSON, so their times are strings, whatever these types say. */
 export type Resources = {
@@ -20,6 +21,7 @@ export type Resources = {
   daemonsets: k8s.V1DaemonSet;
   disklocks: DiskLock;
   locknodes: LockNode;
+  lockspaces: Lockspace;
 };
 export type Resource = keyof Resources;
 
@@ -33,6 +35,7 @@ const GROUPS: Readonly<Record<Resource, string>> = {
   daemonsets: 'apis/apps/v1',
   disklocks: 'apis/disklock.io/v1alpha1',
   locknodes: 'apis/disklock.io/v1alpha1',
+  lockspaces: 'apis/disklock.io/v1alpha1',
 };
 
 type Kubeconfig = {

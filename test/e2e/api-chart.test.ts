@@ -137,8 +137,12 @@ test('the chart upgrades its own CRDs, and leaves alone those that it did not in
       'crd/locknodes.disklock.io',
       `meta.helm.sh/release-name${change}`,
     ]);
-  expect(await managed()).toEqual(['disklocks.disklock.io', 'locknodes.disklock.io']);
+  expect(await managed()).toEqual([
+    'disklocks.disklock.io',
+    'locknodes.disklock.io',
+    'lockspaces.disklock.io',
+  ]);
   await annotate('-');
   onTestFinished(() => annotate(`=${RELEASE}`));
-  expect(await managed()).toEqual(['disklocks.disklock.io']);
+  expect(await managed()).toEqual(['disklocks.disklock.io', 'lockspaces.disklock.io']);
 });

@@ -18,6 +18,7 @@ test.concurrent('a DiskLock needs only a claim', async ({ cluster, space, expect
   await space.apply(diskLock('data'));
   expect((await cluster.get('disklocks', 'data', space.namespace)).spec).toEqual({
     claimName: 'data',
+    acquire: 'BeforeStart',
     driver: 'fcntl',
     failoverAfter: '30s',
     takeover: 'Safe',
@@ -90,5 +91,6 @@ test.concurrent('the API server takes crds/ as it is', async ({ cluster, expect 
   expect((await cluster.kubectl(args)).match(/\w+\.disklock\.io/g)).toEqual([
     'disklocks.disklock.io',
     'locknodes.disklock.io',
+    'lockspaces.disklock.io',
   ]);
 });

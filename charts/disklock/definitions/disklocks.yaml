@@ -56,6 +56,10 @@ spec:
           type: string
           jsonPath: .spec.path
           priority: 1
+        - name: Lockspace
+          type: string
+          jsonPath: .spec.lockspace
+          priority: 1
         - name: Failover-Ready
           type: string
           jsonPath: .status.conditions[?(@.type=="FailoverReady")].status
@@ -74,8 +78,6 @@ spec:
                   x-kubernetes-validations:
                     - rule: self.matches('^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$')
                       message: must be the name of a PersistentVolumeClaim in the DiskLock's own namespace
-                    - rule: self == oldSelf
-                      message: "cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
                 path:
                   type: string
                   maxLength: 1024
@@ -87,9 +89,37 @@ spec:
                       message: must name a file, on one line, such as images/vm.qcow2. To guard the whole claim, leave path out
                     - rule: "!self.matches('(^|/)([.][^/]*)?[.]disklock$')"
                       message: names one of disklock's own records. Name the file that holds your data
+                lockspace:
+                  description: Keeps the lock in this Lockspace, and writes nothing on the claim. Immutable.
+                  x-kubernetes-validations:
+                    - rule: self.matches('^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$')
+                      message: must be the name of a Lockspace
+                  type: string
+                  maxLength: 253
+                key:
+                  description: "The lock's name in the Lockspace: any text, hashed as libvirt hashes a path. With no claimName it locks whatever the pods take it to mean. Immutable."
+                  x-kubernetes-validations:
+                    - rule: self != ''
+                      message: cannot be empty
+                  type: string
+                  maxLength: 4096
+                keyFrom:
+                  description: Takes the key from the storage that the claim's PersistentVolume names (Volume, the default), or from its device, as virtlockd does. Immutable.
+                  type: string
+                  enum:
+                    - Volume
+                    - WWID
+                    - LVMUUID
+                acquire:
+                  default: BeforeStart
+                  description: BeforeMount takes the lock before the pod is bound to its node, and keeps it until the volume is unmounted. It needs a Lockspace. Immutable.
+                  type: string
+                  enum:
+                    - BeforeStart
+                    - BeforeMount
                 driver:
                   default: fcntl
-                  description: fcntl uses the file system's locks. lease needs none, only sectors that all nodes share. nop grants every request and protects nothing. Immutable.
+                  description: fcntl uses the file system's locks. lease needs none, only sectors that all nodes share. nop grants every request and protects nothing. A Lockspace brings its own, unless this is nop. Immutable.
                   x-kubernetes-validations:
                     - rule: self == oldSelf
                       message: "cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
@@ -101,13 +131,13 @@ spec:
                 failoverAfter:
                   default: 30s
                   description: How long a holder must be silent before another may take over, from 3s to 1h. A holder that cannot reach its storage is stopped at half of this. A change applies to later grants.
+                  type: string
+                  maxLength: 32
                   x-kubernetes-validations:
                     - rule: self.matches('^([0-9]{1,7}([.][0-9]{1,9})?(ms|s|m|h)){1,4}$')
                       message: must be a number and a unit (ms, s, m or h), such as 30s, 7.5s or 1m30s
                     - rule: "!self.matches('^([0-9]{1,7}([.][0-9]{1,9})?(ms|s|m|h)){1,4}$') || (duration(self) >= duration('3s') && duration(self) <= duration('1h'))"
                       message: must be between 3s and 1h
-                  type: string
-                  maxLength: 32
                 takeover:
                   default: Safe
                   description: What a waiter does about a silent holder. Safe takes over after failoverAfter if the holder's fence covers its pending writes (see the FailoverReady condition). Always takes over regardless. Manual never does on time alone.
@@ -123,12 +153,30 @@ spec:
                   enum:
                     - Kill
                     - Pause
-              required:
-                - claimName
               description: What is guarded, and how.
               x-kubernetes-validations:
+                - rule: "has(self.claimName) ? has(oldSelf.claimName) && self.claimName == oldSelf.claimName : !has(oldSelf.claimName)"
+                  message: "claimName cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
                 - rule: "has(self.path) ? has(oldSelf.path) && self.path == oldSelf.path : !has(oldSelf.path)"
                   message: "path cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
+                - rule: "has(self.lockspace) ? has(oldSelf.lockspace) && self.lockspace == oldSelf.lockspace : !has(oldSelf.lockspace)"
+                  message: "lockspace cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
+                - rule: "has(self.key) ? has(oldSelf.key) && self.key == oldSelf.key : !has(oldSelf.key)"
+                  message: "key cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
+                - rule: "has(self.keyFrom) ? has(oldSelf.keyFrom) && self.keyFrom == oldSelf.keyFrom : !has(oldSelf.keyFrom)"
+                  message: "keyFrom cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
+                - rule: "has(self.acquire) ? has(oldSelf.acquire) && self.acquire == oldSelf.acquire : !has(oldSelf.acquire)"
+                  message: "acquire cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again"
+                - rule: has(self.claimName) || (has(self.key) && !has(self.path))
+                  message: give claimName, or else lockspace and key and no path
+                - rule: has(self.lockspace) || !(has(self.key) || has(self.keyFrom) || self.acquire == 'BeforeMount')
+                  message: "key, keyFrom and acquire: BeforeMount need a lockspace"
+                - rule: "!has(self.key) || !has(self.keyFrom)"
+                  message: give key or keyFrom, not both
+                - rule: "!(has(self.keyFrom) && self.keyFrom != 'Volume') || !has(self.path)"
+                  message: "WWID and LVMUUID name a whole device. Leave path out, or use keyFrom: Volume"
+                - rule: "!(has(self.keyFrom) && self.keyFrom != 'Volume') || self.acquire != 'BeforeMount'"
+                  message: "a device has no WWID or LVMUUID on the node before it is mounted. With BeforeMount, use key or keyFrom: Volume"
             status:
               type: object
               properties:

@@ -273,10 +273,110 @@ spec:
                             - name
                             - mode
                             - since
+                      attempt:
+                        description: "With acquire: BeforeMount, the operator's request that this answers."
+                        type: string
                     required:
                       - namespace
                       - name
                       - uid
                       - state
+                lockspaces:
+                  description: Those that have pods here.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      name:
+                        type: string
+                        description: The Lockspace's name.
+                      uid:
+                        type: string
+                        description: The Lockspace's UID.
+                      trouble:
+                        description: Why the node has not joined. Absent once it has.
+                        type: object
+                        properties:
+                          reason:
+                            type: string
+                            description: The cause, as one CamelCase word.
+                          message:
+                            type: string
+                            description: The cause and, where a person can help, the remedy.
+                        required:
+                          - reason
+                          - message
+                      volumes:
+                        type: array
+                        items:
+                          type: object
+                          properties:
+                            volumeId:
+                              description: The id that the node found on it.
+                              type: string
+                            trouble:
+                              description: Why the node cannot use it.
+                              type: object
+                              properties:
+                                reason:
+                                  type: string
+                                  description: The cause, as one CamelCase word.
+                                message:
+                                  type: string
+                                  description: The cause and, where a person can help, the remedy.
+                              required:
+                                - reason
+                                - message
+                        description: The Lockspace's volumes, in its order.
+                      hosts:
+                        description: From the Lockspace's caretaker.
+                        type: array
+                        items:
+                          type: object
+                          properties:
+                            id:
+                              type: integer
+                              minimum: 0
+                              maximum: 9007199254740991
+                              format: int64
+                              description: The host id.
+                            name:
+                              type: string
+                              description: Its name on the disk. Ours end in the node's.
+                            program:
+                              type: string
+                              enum:
+                                - disklock
+                                - sanlock
+                              description: What has joined under this id.
+                            state:
+                              type: string
+                              enum:
+                                - Unknown
+                                - Free
+                                - Live
+                                - Fail
+                                - Dead
+                              description: "Unknown: not yet seen to renew. Free: it left. Fail: late. Dead: silent for timeout."
+                            generation:
+                              type: integer
+                              minimum: 0
+                              maximum: 9007199254740991
+                              format: int64
+                              description: How often this id was joined.
+                            timeout:
+                              type: string
+                              description: After this much silence its leases may be taken.
+                          required:
+                            - id
+                            - name
+                            - program
+                            - state
+                            - generation
+                            - timeout
+                    required:
+                      - name
+                      - uid
+                      - volumes
               description: The sidecar's report, written only when something changes.
           description: What the operator and one node's sidecar tell each other. Made by the operator.

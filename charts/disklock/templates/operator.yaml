@@ -47,6 +47,8 @@ spec:
               value: {{ .Values.image.pullPolicy }}
             - name: DISKLOCK_GATE_RESOURCES
               value: {{ .Values.gate.resources | default dict | toJson | quote }}
+            - name: DISKLOCK_NODE_PLACEMENT
+              value: {{ include "disklock.placement" (list . .Values.sidecar) | fromYaml | toJson | quote }}
             - name: DISKLOCK_LOG_LEVEL
               value: {{ .Values.logLevel }}
           ports:

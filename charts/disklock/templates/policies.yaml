@@ -73,6 +73,12 @@ spec:
       message: >-
         The ephemeral container could write to a volume whose lock this pod does not hold. Set
         readOnly: true on its volumeMount, or wait until the pod has the lock.
+    - expression: >-
+        variables.passed || variables.added.all(c, c.?volumeDevices.orValue([]).all(d,
+          !object.spec.initContainers[0].?volumeDevices.orValue([]).exists(g, g.name == d.name)))
+      message: >-
+        The ephemeral container could write to a device whose lock this pod does not hold. Wait
+        until the pod has the lock.
 ---
 {{ include "disklock.policy" (list . "disklock-misplaced-request" "Warn" false) }}
 spec:

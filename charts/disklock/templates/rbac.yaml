@@ -23,8 +23,10 @@ metadata:
   name: disklock-sidecar
   labels: {{- include "disklock.labels" (list . "sidecar") | nindent 4 }}
 rules:
-  - { apiGroups: [""], resources: [pods], verbs: [list, watch] }
-  - { apiGroups: [disklock.io], resources: [disklocks], verbs: [list, watch] }
+  - { apiGroups: [""], resources: [pods, namespaces], verbs: [list, watch] }
+  # A lock in a Lockspace is named after the storage behind its claim.
+  - { apiGroups: [""], resources: [persistentvolumeclaims, persistentvolumes], verbs: [get] }
+  - { apiGroups: [disklock.io], resources: [disklocks, lockspaces], verbs: [list, watch] }
   - { apiGroups: [disklock.io], resources: [locknodes], verbs: [get, list, watch] }
   - { apiGroups: [disklock.io], resources: [locknodes/status], verbs: [patch] }
 ---
@@ -34,14 +36,17 @@ metadata:
   name: disklock-operator
   labels: {{- include "disklock.labels" (list . "operator") | nindent 4 }}
 rules:
-  # It deletes only pods that are fenced.
-  - { apiGroups: [""], resources: [pods], verbs: [get, list, watch, delete] }
+  # It deletes only pods that are fenced, and patches only those with acquire: BeforeMount.
+  - { apiGroups: [""], resources: [pods], verbs: [get, list, watch, patch, delete] }
+  # Only as a dry run, to see that such a pod's binding comes to its webhook.
+  - { apiGroups: [""], resources: [pods/binding], verbs: [create] }
+  - { apiGroups: [""], resources: [namespaces, persistentvolumeclaims], verbs: [get] }
   - { apiGroups: [""], resources: [pods/status], verbs: [patch] }
   - { apiGroups: [""], resources: [nodes], verbs: [list, watch] }
   - { apiGroups: [""], resources: [events], verbs: [create] }
-  - { apiGroups: [disklock.io], resources: [disklocks], verbs: [get, list, watch, patch] }
-  - { apiGroups: [disklock.io], resources: [disklocks/status], verbs: [patch] }
-  - { apiGroups: [disklock.io], resources: [locknodes], verbs: [list, watch, create, patch, delete] }
+  - { apiGroups: [disklock.io], resources: [disklocks, lockspaces], verbs: [get, list, watch, patch] }
+  - { apiGroups: [disklock.io], resources: [disklocks/status, lockspaces/status], verbs: [patch] }
+  - { apiGroups: [disklock.io], resources: [locknodes], verbs: [get, list, watch, create, patch, delete] }
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
     resourceNames: [disklock-operator]
@@ -54,6 +59,9 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "disklock.labels" (list . "operator") | nindent 4 }}
 rules:
+  # The volumes of Lockspaces, and the pods that mount them.
+  - { apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, watch] }
+  - { apiGroups: [apps], resources: [daemonsets], verbs: [list, watch, create, patch] }
   # RBAC cannot limit "create" to a name.
   - { apiGroups: [""], resources: [secrets], verbs: [create] }
   - apiGroups: [""]

@@ -31,6 +31,8 @@ spec:
             - name: DISKLOCK_NODE_NAME
               valueFrom:
                 fieldRef: { fieldPath: spec.nodeName }
+            - name: DISKLOCK_NAMESPACE
+              value: {{ .Release.Namespace | quote }}
             - name: DISKLOCK_KUBELET_DIR
               value: {{ .Values.kubeletDir | replace "$" "$$" | quote }}
             - name: DISKLOCK_CUT_OFF

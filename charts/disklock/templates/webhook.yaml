@@ -1,5 +1,6 @@
 # The operator fills in caBundle. Leaving it out here keeps every render the same, and keeps an
-# apply from resetting it.
+# apply from resetting it. While pods with acquire: BeforeMount await their binding, it also keeps a
+# second webhook here, for those pods alone.
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:

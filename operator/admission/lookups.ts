@@ -1,0 +1,20 @@
+import type { DiskLock } from '../../crds/disk-lock.ts';
+import type { Client } from '../../kube/client.ts';
+import type { Informer } from '../../kube/informer.ts';
+import { claims, lockspaces, namespaces, type Ref, type Resource } from '../../kube/resources.ts';
+import type { Lookups } from './admit.ts';
+import { lockFinder } from './find-lock.ts';
+
+const READ_TIMEOUT_MS = 3000;
+
+/** Few pods need more than their DiskLocks, so the rest is read from the API server when asked. */
+export function clusterLookups(locks: Informer<DiskLock>, client: Client): Lookups {
+  const read = <T>(resource: Resource<T>, ref: Ref): Promise<T | undefined> =>
+    client.get(resource, ref, AbortSignal.timeout(READ_TIMEOUT_MS));
+  return {
+    lock: lockFinder(locks, client),
+    lockspace: (name) => read(lockspaces, { name }),
+    namespaceLabels: async (name) => (await read(namespaces, { name }))?.metadata.labels,
+    isBlockClaim: async (ref) => (await read(claims, ref))?.spec.volumeMode === 'Block',
+  };
+}

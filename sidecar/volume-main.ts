@@ -1,0 +1,5 @@
+// The container of a Lockspace's volume. It only has to exist: the keeper opens the volume through it.
+
+// The kernel gives process 1 no signal that it does not handle.
+for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => process.exit(0));
+setInterval(() => {}, 2 ** 31 - 1);
