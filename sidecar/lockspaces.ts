@@ -123,10 +123,7 @@ export class NodeLockspaces {
         .toSorted((one, other) => isLeaving(one) - isLeaving(other))
         .map((pod) => this.#processes.get(pod.metadata.uid)?.pid)
         .find(Boolean);
-    const caretaker = {
-      identity: { ...boot, name: 'the clean-up', node: settings.nodeName },
-      cleanupEveryMs: parseDurationMs(spec.cleanupEvery) || undefined,
-    };
+    const caretaker = { cleanupEveryMs: parseDurationMs(spec.cleanupEvery) || undefined };
     return {
       id: metadata.uid,
       driver: spec.driver,
@@ -139,6 +136,7 @@ export class NodeLockspaces {
         pid: pidOf(index),
         volumeId: status?.volumeIds[index] || undefined,
       })),
+      identity: { ...boot, name: 'disklock', node: settings.nodeName },
       caretaker: status?.caretaker === settings.nodeName ? caretaker : undefined,
     };
   }

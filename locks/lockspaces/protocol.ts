@@ -20,10 +20,10 @@ export const tendedSpecSchema = z.object({
       volumeId: z.string().optional(),
     }),
   ),
+  /** For the moments in which the keeper holds a lock itself. */
+  identity: identitySchema,
   /** For the one host that watches the others and cleans up. */
-  caretaker: z
-    .object({ identity: identitySchema, cleanupEveryMs: z.int().positive().optional() })
-    .optional(),
+  caretaker: z.object({ cleanupEveryMs: z.int().positive().optional() }).optional(),
 });
 export type TendedSpec = z.infer<typeof tendedSpecSchema>;
 

@@ -1,9 +1,10 @@
 import type { LockRequest, Target } from '../drivers/driver.ts';
 import { formatIfNew, lockspaceDisks } from '../drivers/lease/disks.ts';
+import { leaseDriver } from '../drivers/lease/driver.ts';
 import { HostTable } from '../drivers/lease/hosts.ts';
 import type { Quorum } from '../drivers/lease/quorum.ts';
 import { readHosts } from '../drivers/lease/view.ts';
-import { checkDriver } from '../drivers/lockspace.ts';
+import { checkDriver, type Lockspace } from '../drivers/lockspace.ts';
 import { lockspaceOf } from '../keeper/indirect.ts';
 import { type Location, type LockspaceSpec, tendedLocation } from '../keeper/protocol.ts';
 import { Alarm, type Runtime } from '../runtime.ts';
@@ -13,7 +14,9 @@ import { FAILOVER_AFTER_DEFAULT_MS } from '../timing.ts';
 import { cleanUp } from './cleanup.ts';
 import type { TendedSpec, TendedStatus } from './protocol.ts';
 import { JOINING, noticeOf, notShown, TendedVolume } from './tended-volume.ts';
+import { tryOnce } from './try-once.ts';
 
+const FIRST_KEY = 'disklock: first use';
 const LOOK_MS = 2_000;
 /** How long a round waits for a volume that is slower than the rest. */
 const PATIENCE_MS = 500;
@@ -73,19 +76,21 @@ export class Tender {
   }
 
   async #run(): Promise<void> {
+    let tending: Promise<void> | undefined;
     while (!this.#isStopped) {
       const looks = Promise.all(this.#volumes.map((volume) => volume.look()));
       await Promise.race([looks, this.#runtime.sleep(PATIENCE_MS)]);
-      if (!this.#spec.caretaker) this.#hosts = undefined;
-      if (this.#lackOfVolumes() === undefined) await this.#tend();
-      else await this.#forgetDisks();
+      // Not waited for: if it hangs, the next looks must say on which volume.
+      tending ??= this.#tend().finally(() => (tending = undefined));
       await this.#alarm.wait(LOOK_MS);
     }
+    await tending;
     await this.#forgetDisks();
   }
 
   async #tend(): Promise<void> {
     const { driver, name, caretaker } = this.#spec;
+    if (this.#lackOfVolumes()) return this.#forgetDisks();
     try {
       if (driver === 'lease' && (this.#trouble || caretaker)) await this.#readLeases();
       else if (driver === 'fcntl' && this.#trouble) await this.#mark(name);
@@ -107,13 +112,44 @@ export class Tender {
 
   async #readLeases(): Promise<void> {
     const { trustedFilesystems: trusted, watchdogFireMs, caretaker } = this.#spec;
-    const lockspace = lockspaceOf({ ...this.#lockspace(), key: '-' }, (it) => this.#open(it));
+    const lockspace = lockspaceOf({ ...this.#lockspace(), key: FIRST_KEY }, (it) => this.#open(it));
     this.#disks ??= lockspaceDisks(this.#runtime, lockspace, { intent: 'create', trusted });
     if (this.#trouble) await formatIfNew(this.#disks);
     const hosts = await readHosts(this.#disks);
+    if (hosts.size === 0 && lockspace.volumes.length > 1) await this.#useOnce(lockspace);
     if (!caretaker) return;
     this.#hosts ??= new HostTable(watchdogFireMs);
     this.#hosts.observe(hosts.values(), this.#runtime.nowMs());
+  }
+
+  /** Until someone has joined, a grant needs every volume. So join now, while all are there. */
+  async #useOnce(lockspace: Lockspace): Promise<void> {
+    const runtime = this.#runtime;
+    const volume = await lockspace.volumes[0]?.open();
+    if (!volume) return;
+    try {
+      const contender = await leaseDriver(runtime).contend(
+        { volume, lockspace },
+        this.#briefRequest(),
+      );
+      const attempt = await tryOnce(runtime, contender);
+      if ('hold' in attempt) await attempt.hold.release().finally(() => attempt.hold.close());
+    } finally {
+      await volume.close();
+    }
+  }
+
+  /** For a grant that lasts a moment and guards no process. */
+  #briefRequest(): LockRequest {
+    const { identity, trustedFilesystems } = this.#spec;
+    return {
+      identity,
+      mode: 'exclusive',
+      failoverAfterMs: FAILOVER_AFTER_DEFAULT_MS,
+      takeover: 'Manual',
+      trustedFilesystems,
+      hasStopped: () => false,
+    };
   }
 
   async #forgetDisks(): Promise<void> {
@@ -125,17 +161,10 @@ export class Tender {
 
   async #cleanIfDue(caretaker: NonNullable<TendedSpec['caretaker']>): Promise<void> {
     const runtime = this.#runtime;
-    const { identity, cleanupEveryMs = Infinity } = caretaker;
+    const { cleanupEveryMs = Infinity } = caretaker;
     if (this.#isCleaning || runtime.nowMs() < this.#cleanedAtMs + cleanupEveryMs) return;
-    const { id, driver, trustedFilesystems } = this.#spec;
-    const request: LockRequest = {
-      identity,
-      mode: 'exclusive',
-      failoverAfterMs: FAILOVER_AFTER_DEFAULT_MS,
-      takeover: 'Manual',
-      trustedFilesystems,
-      hasStopped: () => false,
-    };
+    const { id, driver } = this.#spec;
+    const request = this.#briefRequest();
     const open = (location: Location): Promise<Target> => this.#open(location);
     this.#isCleaning = true;
     try {

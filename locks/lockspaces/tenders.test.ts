@@ -7,7 +7,7 @@ import { TestHost } from '../../test/support/test-host.ts';
 import { tendedLocation } from '../keeper/protocol.ts';
 import { lockFilesOf } from '../lock-key.ts';
 
-const identity = { name: 'the clean-up', node: 'node', hostId: 'host', bootId: 'boot' };
+const identity = { name: 'disklock', node: 'node', hostId: 'host', bootId: 'boot' };
 
 function setUp(context, driver, count) {
   const host = new TestHost(context);
@@ -17,7 +17,7 @@ function setUp(context, driver, count) {
     pid: process.pid,
   }));
   const terms = { name: 'space', watchdogFireMs: 60_000 };
-  const spec = { id: 'id', driver, ...terms, trustedFilesystems: [], volumes };
+  const spec = { id: 'id', driver, identity, ...terms, trustedFilesystems: [], volumes };
   const status = async () => (await host.client.tend([spec]))[0];
   return {
     host,
@@ -58,7 +58,7 @@ test.concurrent.for(['fcntl', 'lease'])(
     await space.host.end(idle);
     expect(readdirSync(directory)).toContain(lockFilesOf('idle')[driver]);
 
-    space.spec.caretaker = { identity, cleanupEveryMs: 1 };
+    space.spec.caretaker = { cleanupEveryMs: 1 };
     await space.status();
     await expect.poll(() => readdirSync(directory)).not.toContain(lockFilesOf('idle')[driver]);
     expect(readdirSync(directory)).toEqual(
@@ -96,7 +96,7 @@ test.concurrent('a holder gets a volume that comes late, and needs nobody to go 
   const { expect } = context;
   const space = setUp(context, 'lease', 3);
   const [first, , third] = space.volumes;
-  space.spec.caretaker = { identity };
+  space.spec.caretaker = {};
   await space.join();
   third.pid = undefined;
   await expect
@@ -108,7 +108,9 @@ test.concurrent('a holder gets a volume that comes late, and needs nobody to go 
   expect(readdirSync(third.directory)).not.toContain(lease);
 
   third.pid = process.pid;
-  await expect.poll(space.status).toMatchObject({ hosts: [{ state: 'Live', deadAfterMs: 8_000 }] });
+  await expect
+    .poll(async () => (await space.status()).hosts)
+    .toContainEqual(expect.objectContaining({ state: 'Live', deadAfterMs: 8_000 }));
   await expect.poll(() => readdirSync(third.directory)).toContain(lease);
   await space.host.client.tend([]);
   renameSync(join(first.directory, 'space'), join(first.directory, 'gone'));

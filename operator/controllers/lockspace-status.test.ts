@@ -20,7 +20,7 @@ function statusOf(nodes, { status, metadata = {}, now = 0, ...facts } = {}) {
   return lockspaceStatus({ metadata, spec, status }, all, new Date(now));
 }
 
-test.each([
+test.for([
   ['all have joined', [node('n1', whole)], {}, ['Joined'], 'Joined', 'Whole'],
   [
     'no node is selected',
@@ -79,7 +79,7 @@ test.each([
     'DeletionBlocked',
     'Whole',
   ],
-])('when %s', (_, nodes, facts, states, ready, degraded) => {
+])('when %s', ([, nodes, facts, states, ready, degraded]) => {
   const status = statusOf(nodes, facts);
   expect(status.nodes.map(({ state }) => state)).toEqual(states);
   expect(status.conditions.map(({ reason }) => reason)).toEqual([ready, degraded]);
