@@ -337,7 +337,11 @@ test.concurrent('what cannot work is refused, and where a lock lives cannot chan
   }
 });
 
-test('a grant before the start outlasts the sidecar, and is given back if the pod never starts', async ({ cluster, space, expect }) => {
+test('a grant before the start outlasts the sidecar, and is given back if the pod never starts', async ({
+  cluster,
+  space,
+  expect,
+}) => {
   const [node] = cluster.nodes;
   const nodeSelector = { 'kubernetes.io/hostname': node.name };
   await using locks = await TestLockspace.create(cluster, space, { nodeSelector });
@@ -360,7 +364,8 @@ test('a grant before the start outlasts the sidecar, and is given back if the po
   await expect.poll(async () => (await space.pod('unbound')).spec.schedulingGates).toHaveLength(1);
   expect(await bind(space, 'unbound', node)).toContain('schedulingGates');
   const heldWithFirstToken = { phase: 'Held', token: 1 };
-  for (const pod of pods) await expect.poll(() => space.status(pod)).toMatchObject(heldWithFirstToken);
+  for (const pod of pods)
+    await expect.poll(() => space.status(pod)).toMatchObject(heldWithFirstToken);
 
   const sidecar = await readySidecar(cluster, node);
   await cluster.kubectl(['delete', 'pod', sidecar, `--namespace=${SYSTEM_NAMESPACE}`]);
@@ -368,13 +373,17 @@ test('a grant before the start outlasts the sidecar, and is given back if the po
   await space.delete('deleted');
   await expect.poll(async () => (await space.pod('slow')).status.phase).toBe('Succeeded');
   expect(await space.kubectl(['logs', 'slow'])).toBe('1\n');
-  for (const pod of pods) await expect.poll(() => space.status(pod)).toMatchObject({ phase: 'Free' });
+  for (const pod of pods)
+    await expect.poll(() => space.status(pod)).toMatchObject({ phase: 'Free' });
   const show = ['show', '--json', '--lockspace', locks.directories[0], '--key'];
   const shown = await Promise.all(pods.map((key) => disklock(space, [...show, key])));
-  for (const { stdout } of shown) expect(JSON.parse(stdout)).toMatchObject({ held: false, token: 1 });
+  for (const { stdout } of shown)
+    expect(JSON.parse(stdout)).toMatchObject({ held: false, token: 1 });
 
   await space.delete('unbound');
   const names = '--output=jsonpath={.webhooks[*].name}';
-  await expect.poll(() => cluster.kubectl(['get', 'mutatingwebhookconfiguration/disklock-operator', names])).toBe('pods.disklock.io');
+  await expect
+    .poll(() => cluster.kubectl(['get', 'mutatingwebhookconfiguration/disklock-operator', names]))
+    .toBe('pods.disklock.io');
   await readySidecar(cluster, node);
 });
