@@ -32,54 +32,57 @@ export function hasEnded({ life, volume, processes, phase }: Observed): boolean 
   return phase !== 'none' && volume === 'removed' && processes === 'none';
 }
 
+/** What a pod's state calls for, whatever the keeper has done so far. */
+type Needs = Readonly<{ isIntruding: boolean; mayAsk: boolean; mayWait: boolean; isOver: boolean }>;
+
+function needsAtGate(observed: Observed): Needs {
+  const isOver = hasEnded(observed);
+  const { processes, life } = observed;
+  return {
+    isIntruding: processes === 'guarded',
+    mayAsk: life === 'live',
+    mayWait: !isOver,
+    isOver,
+  };
+}
+
 /** The keeper itself waits for the unmount, and sees the pod end if we cannot. */
-function stepBeforeMount(observed: Observed): Step {
-  const { life, volume, processes, phase, request, placement, wasFenced } = observed;
+function needsBeforeMount({ life, volume, processes, placement }: Observed): Needs {
   // After a reboot the kubelet mounts again, and no binding is there to hold it back.
   const isMounting = placement === 'bound' && life === 'live' && volume === 'mounted';
-  const mustFence = processes === 'guarded' || isMounting;
-  switch (phase) {
-    case 'none':
-      if (mustFence) return 'fence';
-      return placement === 'reserved' && request !== 'none' && !wasFenced ? 'acquire' : 'none';
-    case 'starting':
-    case 'waiting':
-      if (mustFence) return 'fence';
-      return placement === 'reserved' && request === 'asked' ? 'none' : 'withdraw';
-    case 'held':
-    case 'failing':
-    case 'paused':
-      // A frozen pod ends only if we say so, and the kubelet has seen one that it has set up.
-      if (placement === 'over' || (life === 'deleted' && processes !== 'none')) return 'release';
-      return observed.hasNewMounts ? 'noteMounts' : 'none';
-    case 'fenced':
-      return life === 'deleted' ? 'release' : 'none';
-    case 'fencing':
-    case 'releasing':
-      return 'none';
-  }
+  return {
+    isIntruding: processes === 'guarded' || isMounting,
+    mayAsk: placement === 'reserved',
+    mayWait: placement === 'reserved',
+    // A frozen pod ends only if we say so, and the kubelet has seen one that has processes.
+    isOver: placement === 'over' || (life === 'deleted' && processes !== 'none'),
+  };
+}
+
+function stepWithoutGrant({ phase, request, wasFenced }: Observed, needs: Needs): Step {
+  if (needs.isIntruding) return 'fence';
+  if (phase === 'none')
+    return request !== 'none' && needs.mayAsk && !wasFenced ? 'acquire' : 'none';
+  return request === 'asked' && needs.mayWait ? 'none' : 'withdraw';
 }
 
 /** What to ask of the keeper. Every step may be repeated. */
 export function nextStep(observed: Observed): Step {
-  const { life, processes, phase, request } = observed;
   if (!observed.isKeeperConnected) return 'none';
-  if (observed.placement !== undefined) return stepBeforeMount(observed);
-  switch (phase) {
+  const needs = observed.placement ? needsBeforeMount(observed) : needsAtGate(observed);
+  switch (observed.phase) {
     case 'none':
-      if (processes === 'guarded') return 'fence';
-      return request !== 'none' && life === 'live' && !observed.wasFenced ? 'acquire' : 'none';
     case 'starting':
     case 'waiting':
-      if (processes === 'guarded') return 'fence';
-      return request === 'asked' && !hasEnded(observed) ? 'none' : 'withdraw';
+      return stepWithoutGrant(observed, needs);
     case 'held':
     case 'failing':
     case 'paused':
-      return hasEnded(observed) ? 'release' : 'none';
+      if (needs.isOver) return 'release';
+      return observed.hasNewMounts ? 'noteMounts' : 'none';
     case 'fenced':
       // Until then the keeper remembers the fence for us, so that the operator is sure to hear of it.
-      return life === 'deleted' ? 'release' : 'none';
+      return observed.life === 'deleted' ? 'release' : 'none';
     case 'fencing':
     case 'releasing':
       return 'none';

@@ -36,7 +36,7 @@ export function resourcesOf(
   gatePid: number | undefined,
   settings: Settings,
 ): ResourceSpec[] {
-  return locks.map(({ keyFrom, staged: _, ...lock }) => {
+  return locks.map(({ keyFrom, staged: _staged, ...lock }) => {
     const pid = lock.guards === undefined ? gatePid : 1;
     if (pid === undefined) throw new Error(`The lock ${lock.name} needs the pod's gate.`);
     const location = { ...lock.location, pid };

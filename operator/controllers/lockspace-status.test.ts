@@ -84,9 +84,10 @@ test.for([
   expect(status.nodes.map(({ state }) => state)).toEqual(states);
   expect(status.conditions.map(({ reason }) => reason)).toEqual([ready, degraded]);
   const stored = LockspaceStatus.parse(JSON.parse(JSON.stringify(status)));
-  expect(statusOf(nodes, { ...facts, status: stored, now: 1e9 }), 'no new write').toStrictEqual(
-    stored,
-  );
+  expect(
+    statusOf(nodes, Object.assign({ status: stored, now: 1e9 }, facts)),
+    'no new write',
+  ).toStrictEqual(stored);
 });
 
 test("a volume's first id stays, and no id is given to two volumes", () => {
