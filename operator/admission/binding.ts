@@ -25,7 +25,7 @@ const POLL_MS = 100;
 export const REHEARSED = 'A dry run takes no lock.';
 
 export const Binding = z.object({
-  metadata: z.object({ name: z.string(), uid: z.string() }),
+  metadata: z.object({ name: z.string(), uid: z.string().optional() }),
   target: z.object({ name: z.string() }),
 });
 export type Binding = z.infer<typeof Binding>;
@@ -44,7 +44,9 @@ export async function admitBinding(
 ): Promise<Decision> {
   const read = async (): Promise<Pod | undefined> => {
     const pod = await client.get(pods, { namespace, name });
-    return pod?.metadata.uid === uid && !pod.spec.nodeName ? pod : undefined;
+    return pod && pod.metadata.uid === (uid || pod.metadata.uid) && !pod.spec.nodeName
+      ? pod
+      : undefined;
   };
   const pod = await read();
   if (pod === undefined) return refuse('The pod is gone, or is bound already.');

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { ObjectMeta } from '../../crds/meta.ts';
 import { ApiError } from '../../kube/api-error.ts';
 import type { Client } from '../../kube/client.ts';
-import type { Resource } from '../../kube/resources.ts';
+import { keyOf, type Resource } from '../../kube/resources.ts';
 import { BINDING_TIMEOUT_SECONDS, REHEARSED } from '../admission/binding.ts';
 import { BINDING_PATH } from '../admission/webhook.ts';
 import { OPERATOR_NAME } from '../settings.ts';
@@ -10,13 +10,13 @@ import { isSchedulingGated, type Pod, pods } from './caches.ts';
 
 /*
  * A Binding carries its pod's name and UID, and nothing else by which the API server could tell
- * that the pod asked for us. So we keep a webhook beside the chart's that lists the UIDs, and no
+ * that the pod asked for us. So we keep a webhook beside the chart's that lists those pods, and no
  * other pod's binding depends on the operator.
  */
 
 const WEBHOOK = 'bindings.disklock.io';
-/** One CEL expression has room for about twice as many. Further pods stay at their gates. */
-const PODS_MAX = 1_000;
+/** A CEL expression can have 100,000, which is about 1,000 pods. Further ones stay at their gates. */
+const LISTS_LENGTH_MAX = 90_000;
 
 const Registration = z.object({
   metadata: ObjectMeta,
@@ -34,6 +34,26 @@ const registrations: Resource<z.infer<typeof Registration>> = {
   plural: 'mutatingwebhookconfigurations',
   schema: Registration,
 };
+
+function withRoomFor(due: readonly Pod[], kept: readonly Pod[]): Set<Pod> {
+  const lengthOf = ({ metadata }: Pod): number => metadata.uid.length + keyOf(metadata).length + 6;
+  const checked = new Set(kept);
+  let length = kept.reduce((sum, pod) => sum + lengthOf(pod), 0);
+  for (const pod of due.filter((it) => !checked.has(it))) {
+    length += lengthOf(pod);
+    if (length <= LISTS_LENGTH_MAX) checked.add(pod);
+  }
+  return checked;
+}
+
+/** A UID tells a pod from a later one of its name, but the old /bindings endpoint drops it. */
+function conditionFor(checked: ReadonlySet<Pod>): string {
+  const list = (of: (metadata: Pod['metadata']) => string): string =>
+    JSON.stringify(Array.from(checked, ({ metadata }) => of(metadata)).sort());
+  const byUid = `object.metadata.uid in ${list(({ uid }) => uid)}`;
+  const byName = `(request.namespace + '/' + object.metadata.?name.orValue('')) in ${list(keyOf)}`;
+  return `object.metadata.?uid.orValue('') != '' ? ${byUid} : ${byName}`;
+}
 
 /**
  * Sends the bindings of `due` to the operator, as far as there is room, and returns those that are.
@@ -53,11 +73,10 @@ export async function checkBindingsOf(
   const kept = unbound.filter(
     (pod) => !isSchedulingGated(pod) || listed?.includes(pod.metadata.uid),
   );
-  const checked = [...new Set([...kept, ...due])].slice(0, Math.max(PODS_MAX, kept.length));
-  const uids = checked.map(({ metadata }) => metadata.uid).toSorted();
-  const expression = `object.metadata.?uid.orValue('') in ${JSON.stringify(uids)}`;
-  const admitted = due.filter((pod) => checked.includes(pod));
-  if (uids.length === 0 ? !current : listed === expression) return admitted;
+  const checked = withRoomFor(due, kept);
+  const expression = conditionFor(checked);
+  const admitted = due.filter((pod) => checked.has(pod));
+  if (checked.size === 0 ? !current : listed === expression) return admitted;
   const { clientConfig } = charts;
   const webhook = {
     admissionReviewVersions: ['v1'],
@@ -77,7 +96,7 @@ export async function checkBindingsOf(
   };
   const body = {
     metadata: { resourceVersion: registration.metadata.resourceVersion },
-    webhooks: [{ name: WEBHOOK, ...(uids.length === 0 ? { $patch: 'delete' } : webhook) }],
+    webhooks: [{ name: WEBHOOK, ...(checked.size === 0 ? { $patch: 'delete' } : webhook) }],
   };
   await client.patch(registrations, ref, { type: 'strategic', body }, signal);
   return admitted;

@@ -22,7 +22,7 @@ async function mountsOf(cluster, uid) {
   return points.filter((it) => it.includes(uid) && it.includes('local-volume'));
 }
 
-/** Does what a scheduler does, and gives the API server's complaint. */
+/** Binds through the endpoint that drops the UID, unlike a scheduler's. Gives the complaint. */
 async function bind(space, name, node, ...flags) {
   const metadata = { name, uid: await space.uidOf(name) };
   const binding = { apiVersion: 'v1', kind: 'Binding', metadata, target: { name: node.name } };
