@@ -40,6 +40,8 @@ export const NODE_LABEL = `${GROUP}/node`;
 export const ATTEMPT_LABEL = `${GROUP}/attempt`;
 /** That node's whole name. A pod's annotations under disklock.io/ itself cannot change. */
 export const RESERVED_ANNOTATION = `reserved.${GROUP}/node`;
+/** The reason in a node's report for such a pod that is bound there and has no grant. */
+export const MOUNTED_WITHOUT_LOCK = 'MountedWithoutLock';
 
 /** On a pod that mounts a Lockspace's volume: the Lockspace's UID, and the volume's position. */
 export const LOCKSPACE_LABEL = `${GROUP}/lockspace`;

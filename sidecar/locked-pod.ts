@@ -79,6 +79,7 @@ export class LockedPod {
   #gate: GateCall | undefined;
   #gateUnheardSinceMs: number | undefined;
   #fenced: OwnerStatus | undefined;
+  #wasGranted = false;
   /** The request that the keeper was last given. */
   #asked: string | undefined;
   /** Releases and breaks that this keeper has taken for this owner. */
@@ -96,12 +97,13 @@ export class LockedPod {
     const status = this.#status();
     this.#pod = wanted.pod ?? this.#pod;
     if (status?.phase === 'fenced') this.#fenced = status;
+    this.#wasGranted ||= status?.phase === 'held';
     if (status === undefined || !this.#node.keeper.isConnected) this.#told.clear();
     if (this.#gate?.isAlive === false) this.#dropGate();
     const { observed, intruder } = this.#observe(wanted, status);
 
     this.#callKeeper(wanted, observed, intruder);
-    const trouble = this.#trouble(wanted);
+    const trouble = this.#trouble(wanted, observed);
     try {
       if (wantsSocket(observed)) this.#socket ??= this.#listen();
       // The tokens are there before the gate hears that it may pass.
@@ -331,7 +333,10 @@ export class LockedPod {
   }
 
   /** What, apart from the locks themselves, keeps the pod waiting. */
-  #trouble({ pod, plan }: Wanted): Notice | undefined {
+  #trouble({ pod, plan }: Wanted, { placement, phase }: Observed): Notice | undefined {
+    // Said before the mount begins, so that the operator holds back whoever would take over.
+    if (placement === 'bound' && phase === 'none' && !this.#wasGranted)
+      return MOUNTED_WITHOUT_GRANT;
     const nowMs = performance.now();
     const isUnheard = pod !== undefined && isGateRunning(pod) && this.#gate === undefined;
     this.#gateUnheardSinceMs = isUnheard ? (this.#gateUnheardSinceMs ?? nowMs) : undefined;

@@ -1,4 +1,5 @@
 import { printable } from '../crds/input-error.ts';
+import { MOUNTED_WITHOUT_LOCK } from '../crds/names.ts';
 import type { LockStatus, OwnerStatus } from '../locks/keeper/protocol.ts';
 import type { Notice } from '../locks/terms.ts';
 import type { Pod } from './pod.ts';
@@ -52,9 +53,9 @@ export function ranWithoutGrant(container: string): Notice {
 }
 
 export const MOUNTED_WITHOUT_GRANT: Notice = {
-  reason: 'MountedWithoutLock',
+  reason: MOUNTED_WITHOUT_LOCK,
   message:
-    'The kubelet began to mount the volumes of a pod with acquire: BeforeMount that held no lock, as it does after a reboot. Check the data on its volumes.',
+    'The pod has acquire: BeforeMount and holds no lock, but the kubelet mounts its volumes, as it does after a reboot. Check the data on its volumes.',
 };
 
 export function gateUnheard({ spec }: Pod): Notice {

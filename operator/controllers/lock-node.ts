@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { lockNodes } from '../../kube/resources.ts';
 import { type Caches, reportsOf } from './caches.ts';
 import type { Context } from './context.ts';
-import { type Knowledge, nodeRequests } from './node-requests.ts';
+import { endedBootsOf, type Knowledge, nodeRequests } from './node-requests.ts';
 
 /** Keeps a LockNode for each Node, and the operator's requests in it. */
 export async function reconcileLockNode(
@@ -34,10 +34,10 @@ function knowledgeOf(caches: Caches): Knowledge {
     breakTokenOf: (lockKey) => caches.locks.get(lockKey)?.status?.breakToken,
     hostsWithId: (hostId) =>
       caches.nodesOfHost(hostId).map((name) => {
-        const status = caches.lockNodes.get(name)?.status;
+        const lockNode = caches.lockNodes.get(name);
         return {
-          bootId: status?.bootId,
-          endedBootIds: status?.endedBootIds ?? [],
+          bootId: lockNode?.status?.bootId,
+          endedBootIds: endedBootsOf(lockNode),
           outOfService: caches.nodes.get(name)?.outOfService ?? false,
         };
       }),

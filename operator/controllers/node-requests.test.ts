@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { nodeRequests } from './node-requests.ts';
+import { endedBootsOf, nodeRequests } from './node-requests.ts';
 
 const holder = { hostId: 'h', bootId: 'b1' };
 const waiter = { namespace: 'ns', locks: [{ name: 'data', heldBy: [holder] }] };
@@ -31,4 +31,14 @@ test("a break is passed on once, and only for this node's locks", () => {
     }).breaks;
   expect(breaking('ns/data')).toEqual([{ namespace: 'ns', name: 'data', token: 4 }]);
   expect(breaking('other/data')).toEqual([]);
+});
+
+test.each([
+  [{ state: 'Waiting', reason: 'MountedWithoutLock', attempt: 'a' }, []],
+  [{ state: 'Fencing', reason: 'MountedWithoutLock', attempt: 'a' }, []],
+  [{ state: 'Fenced', reason: 'MountedWithoutLock', attempt: 'a' }, ['old']],
+  [{ state: 'Waiting', reason: 'HolderSilent', attempt: 'a' }, ['old']],
+  [{ state: 'Fencing', reason: 'RanWithoutLock' }, ['old']],
+])('a rebooted node with the pod %j has ended the boots %j', (pod, want) => {
+  expect(endedBootsOf({ status: { endedBootIds: ['old'], pods: [pod] } })).toEqual(want);
 });

@@ -1,4 +1,5 @@
 import type { HostBoot, LockNode, LockNodeSpec } from '../../crds/lock-node.ts';
+import { MOUNTED_WITHOUT_LOCK } from '../../crds/names.ts';
 import { keyOf } from '../../kube/resources.ts';
 import { reportsOf } from './caches.ts';
 
@@ -13,6 +14,19 @@ export type Knowledge = Readonly<{
   hostsWithId: (hostId: string) => KnownHost[];
   breakTokenOf: (lockKey: string) => number | undefined;
 }>;
+
+/**
+ * A node's earlier boots, once nothing of them is left. Its kubelet brings back the mounts of pods
+ * with acquire: BeforeMount, and a successor must wait until those are gone again.
+ */
+export function endedBootsOf(lockNode: LockNode | undefined): readonly string[] {
+  const isRemounted = reportsOf(lockNode).some(
+    ({ state, reason, attempt }) =>
+      (state === 'Waiting' && reason === MOUNTED_WITHOUT_LOCK) ||
+      (state === 'Fencing' && attempt !== undefined),
+  );
+  return isRemounted ? [] : (lockNode?.status?.endedBootIds ?? []);
+}
 
 /** What one node's sidecar needs to hear, in a stable order. */
 export function nodeRequests(lockNode: LockNode, knowledge: Knowledge): LockNodeSpec {
