@@ -333,10 +333,13 @@ export class LockedPod {
   }
 
   /** What, apart from the locks themselves, keeps the pod waiting. */
-  #trouble({ pod, plan }: Wanted, { placement, phase }: Observed): Notice | undefined {
+  #trouble(
+    { pod, plan }: Wanted,
+    { placement, phase, isKeeperConnected }: Observed,
+  ): Notice | undefined {
     // Said before the mount begins, so that the operator holds back whoever would take over.
-    if (placement === 'bound' && phase === 'none' && !this.#wasGranted)
-      return MOUNTED_WITHOUT_GRANT;
+    const isUngranted = isKeeperConnected && phase === 'none' && !this.#wasGranted;
+    if (placement === 'bound' && isUngranted) return MOUNTED_WITHOUT_GRANT;
     const nowMs = performance.now();
     const isUnheard = pod !== undefined && isGateRunning(pod) && this.#gate === undefined;
     this.#gateUnheardSinceMs = isUnheard ? (this.#gateUnheardSinceMs ?? nowMs) : undefined;

@@ -113,7 +113,11 @@ test.concurrent('a holder gets a volume that comes late, and needs nobody to go 
     .toContainEqual(expect.objectContaining({ state: 'Live', deadAfterMs: 8_000 }));
   await expect.poll(() => readdirSync(third.directory)).toContain(lease);
   await space.host.client.tend([]);
+  const heard = holder.history.length;
+  space.host.signal('SIGKILL', 'keeper');
+  await expect.poll(() => holder.history.length).toBeGreaterThan(heard);
   renameSync(join(first.directory, 'space'), join(first.directory, 'gone'));
   await space.host.end(holder);
   expect(holder.phases).not.toContain('fencing');
+  expect(holder.status.reason).toBe('Released');
 });
