@@ -1,4 +1,5 @@
 import type { Phase } from '../locks/keeper/protocol.ts';
+import type { Placement } from './placement.ts';
 import type { Life } from './pod.ts';
 
 /** What is true of one pod now. */
@@ -14,9 +15,13 @@ export type Observed = Readonly<{
   wasFenced: boolean;
   /** `ready`: a gate waits, and its locks are known. `asked`: the keeper has exactly that request. */
   request: 'none' | 'ready' | 'asked';
+  /** Only for a pod that takes its locks before the mount, and so asks without a gate. */
+  placement?: Placement | undefined;
+  /** Such a pod's gate shows volumes that the keeper has not been told to flush. */
+  hasNewMounts?: boolean;
 }>;
 
-export type Step = 'acquire' | 'withdraw' | 'release' | 'fence' | 'none';
+export type Step = 'acquire' | 'withdraw' | 'release' | 'fence' | 'noteMounts' | 'none';
 
 /**
  * No container of the pod will be started again. An empty cgroup does not show that, as CRI-O
@@ -27,25 +32,57 @@ export function hasEnded({ life, volume, processes, phase }: Observed): boolean 
   return phase !== 'none' && volume === 'removed' && processes === 'none';
 }
 
+/** What a pod's state calls for, whatever the keeper has done so far. */
+type Needs = Readonly<{ isIntruding: boolean; mayAsk: boolean; mayWait: boolean; isOver: boolean }>;
+
+function needsAtGate(observed: Observed): Needs {
+  const isOver = hasEnded(observed);
+  const { processes, life } = observed;
+  return {
+    isIntruding: processes === 'guarded',
+    mayAsk: life === 'live',
+    mayWait: !isOver,
+    isOver,
+  };
+}
+
+/** The keeper itself waits for the unmount, and sees the pod end if we cannot. */
+function needsBeforeMount({ life, volume, processes, placement }: Observed): Needs {
+  // After a reboot the kubelet mounts again, and no binding is there to hold it back.
+  const isMounting = placement === 'bound' && life === 'live' && volume === 'mounted';
+  return {
+    isIntruding: processes === 'guarded' || isMounting,
+    mayAsk: placement === 'reserved',
+    mayWait: placement === 'reserved',
+    // A frozen pod ends only if we say so, and the kubelet has seen one that has processes.
+    isOver: placement === 'over' || (life === 'deleted' && processes !== 'none'),
+  };
+}
+
+function stepWithoutGrant({ phase, request, wasFenced }: Observed, needs: Needs): Step {
+  if (needs.isIntruding) return 'fence';
+  if (phase === 'none')
+    return request !== 'none' && needs.mayAsk && !wasFenced ? 'acquire' : 'none';
+  return request === 'asked' && needs.mayWait ? 'none' : 'withdraw';
+}
+
 /** What to ask of the keeper. Every step may be repeated. */
 export function nextStep(observed: Observed): Step {
-  const { life, processes, phase, request } = observed;
   if (!observed.isKeeperConnected) return 'none';
-  switch (phase) {
+  const needs = observed.placement ? needsBeforeMount(observed) : needsAtGate(observed);
+  switch (observed.phase) {
     case 'none':
-      if (processes === 'guarded') return 'fence';
-      return request !== 'none' && life === 'live' && !observed.wasFenced ? 'acquire' : 'none';
     case 'starting':
     case 'waiting':
-      if (processes === 'guarded') return 'fence';
-      return request === 'asked' && !hasEnded(observed) ? 'none' : 'withdraw';
+      return stepWithoutGrant(observed, needs);
     case 'held':
     case 'failing':
     case 'paused':
-      return hasEnded(observed) ? 'release' : 'none';
+      if (needs.isOver) return 'release';
+      return observed.hasNewMounts ? 'noteMounts' : 'none';
     case 'fenced':
       // Until then the keeper remembers the fence for us, so that the operator is sure to hear of it.
-      return life === 'deleted' ? 'release' : 'none';
+      return observed.life === 'deleted' ? 'release' : 'none';
     case 'fencing':
     case 'releasing':
       return 'none';
@@ -80,5 +117,7 @@ export function gateVerdict(observed: Observed): 'admit' | 'wait' | 'fenced' | '
   const { phase } = observed;
   if (observed.wasFenced || phase === 'fencing' || phase === 'fenced') return 'fenced';
   if (hasEnded(observed)) return 'ended';
-  return phase === 'held' && observed.isKeeperConnected ? 'admit' : 'wait';
+  return phase === 'held' && observed.isKeeperConnected && !observed.hasNewMounts
+    ? 'admit'
+    : 'wait';
 }

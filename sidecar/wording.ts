@@ -1,4 +1,5 @@
 import { printable } from '../crds/input-error.ts';
+import { MOUNTED_WITHOUT_LOCK } from '../crds/names.ts';
 import type { LockStatus, OwnerStatus } from '../locks/keeper/protocol.ts';
 import type { Notice } from '../locks/terms.ts';
 import type { Pod } from './pod.ts';
@@ -50,6 +51,12 @@ export function ranWithoutGrant(container: string): Notice {
     message: `The container ${container} ran although the pod held no lock: its gate was skipped, as some kubelets do after a reboot, or the node lost its record of the grant. Check the data on its volumes.`,
   };
 }
+
+export const MOUNTED_WITHOUT_GRANT: Notice = {
+  reason: MOUNTED_WITHOUT_LOCK,
+  message:
+    'The pod has acquire: BeforeMount and holds no lock, but the kubelet mounts its volumes, as it does after a reboot. Check the data on its volumes.',
+};
 
 export function gateUnheard({ spec }: Pod): Notice {
   const remedy =
