@@ -96,9 +96,7 @@ export class LockedPod {
   reconcile(wanted: Wanted): void {
     const status = this.#status();
     this.#pod = wanted.pod ?? this.#pod;
-    if (status?.phase === 'fenced') this.#fenced = status;
-    this.#wasGranted ||= status?.phase === 'held';
-    if (status === undefined || !this.#node.keeper.isConnected) this.#told.clear();
+    this.#remember(status);
     if (this.#gate?.isAlive === false) this.#dropGate();
     const { observed, intruder } = this.#observe(wanted, status);
 
@@ -127,6 +125,12 @@ export class LockedPod {
     this.#dropGate();
     this.#socket?.close();
     this.#socket = undefined;
+  }
+
+  #remember(status: OwnerStatus | undefined): void {
+    if (status?.phase === 'fenced') this.#fenced = status;
+    this.#wasGranted ||= status?.phase === 'held';
+    if (status === undefined || !this.#node.keeper.isConnected) this.#told.clear();
   }
 
   #status(): OwnerStatus | undefined {
