@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { MODES } from './annotations.ts';
 import { Conditions, Counter, NamespacedMeta, Timestamp } from './meta.ts';
 import { duration, OBJECT_NAME, unchanged, validations } from './rules.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { validations } from './rules.ts';
 
 export type Labels = Readonly<Record<string, string>>;

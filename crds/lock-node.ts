@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { MODES } from './annotations.ts';
 import { Host } from './lockspace.ts';
 import { Conditions, Counter, ObjectMeta, Timestamp } from './meta.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { DiskLockSpec } from './disk-lock.ts';
 import { quote } from './input-error.ts';
 import { LabelSelector, type Labels, selects } from './label-selector.ts';

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { z } from 'zod';
+import * as z from 'zod';
 import { generatedFiles, structuralSchema } from './manifests.ts';
 
 test.each([...generatedFiles()])('%s is what `npm run generate` writes', (path, content) => {

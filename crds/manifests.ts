@@ -1,5 +1,5 @@
 import { stringify } from 'yaml';
-import { z } from 'zod';
+import * as z from 'zod';
 import { DiskLockSpec, DiskLockStatus } from './disk-lock.ts';
 import { LockNodeSpec, LockNodeStatus } from './lock-node.ts';
 import { LockspaceSpec, LockspaceStatus } from './lockspace.ts';

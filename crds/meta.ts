@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 
 /** The part of an object's metadata that we read. Parsing drops the rest, which keeps caches small. */
 export const ObjectMeta = z.object({

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { printable } from '../crds/input-error.ts';
 
 const Status = z.object({ reason: z.string().default(''), message: z.string() });

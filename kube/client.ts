@@ -1,6 +1,6 @@
 import { json } from 'node:stream/consumers';
 import type { KubeConfig } from '@kubernetes/client-node';
-import { z } from 'zod';
+import * as z from 'zod';
 import { hasCode } from './api-error.ts';
 import { pathOf, type Ref, type Resource } from './resources.ts';
 import { type Call, Transport } from './transport.ts';

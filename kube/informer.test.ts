@@ -1,6 +1,6 @@
 import { pino } from 'pino';
 import { expect, test } from 'vitest';
-import { z } from 'zod';
+import * as z from 'zod';
 import { loopbackApi, runInTest, send } from '../test/support/loopback-api.ts';
 import { Informer } from './informer.ts';
 import { podsAs } from './resources.ts';

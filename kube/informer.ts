@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import { z } from 'zod';
+import * as z from 'zod';
 import { ApiError, hasCode } from './api-error.ts';
 import type { Client, Selector } from './client.ts';
 import { keyOf, type Resource } from './resources.ts';

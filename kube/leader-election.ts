@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import { z } from 'zod';
+import * as z from 'zod';
 import { hasCode } from './api-error.ts';
 import type { Client } from './client.ts';
 import type { Ref, Resource } from './resources.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { DiskLock } from '../crds/disk-lock.ts';
 import { LockNode } from '../crds/lock-node.ts';
 import { Lockspace } from '../crds/lockspace.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { FAILOVER_AFTER_MAX_MS, FAILOVER_AFTER_MIN_MS } from './timing.ts';
 
 export const modeSchema = z.enum(['exclusive', 'shared', 'readonly']);

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { NamespacedMeta } from '../crds/meta.ts';
 import { BEFORE_MOUNT, GATE_CONTAINER, LOCKS_ANNOTATION } from '../crds/names.ts';
 

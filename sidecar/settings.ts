@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError } from '../crds/input-error.ts';
 import type { Fencing } from '../locks/watchdog/protocol.ts';
 

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import { describeLocation, type LockspaceSpec } from '../../locks/keeper/protocol.ts';
 
 /** 64-bit numbers travel as text. */

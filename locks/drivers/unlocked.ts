@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Runtime } from '../runtime.ts';
 import { type Notice, noticeSchema } from '../terms.ts';
 import type { Contender, Hold } from './driver.ts';

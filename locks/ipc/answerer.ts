@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { z } from 'zod';
+import * as z from 'zod';
 import { messageOf } from '../system-error.ts';
 import { receiveJson, sendJson } from './lines.ts';
 

@@ -1,5 +1,5 @@
 import { connect, type Socket } from 'node:net';
-import { z } from 'zod';
+import * as z from 'zod';
 import { receiveJson, sendJson } from './lines.ts';
 
 const incomingSchema = z.object({

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { describeEntry } from '../disk.ts';
 import { LOCKSPACE_NAME_DEFAULT, WATCHDOG_FIRE_DEFAULT_MS } from '../drivers/lockspace.ts';
 import { enclosureSpecSchema } from '../enclosure.ts';

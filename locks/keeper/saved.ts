@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { storageSchema } from '../storage/classify.ts';
 import { noticeSchema, tokenSchema } from '../terms.ts';
 import { ownerSpecSchema, resourceSpecSchema } from './protocol.ts';

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { closeSync } from 'node:fs';
-import { z } from 'zod';
+import * as z from 'zod';
 import { bind, bindNumbered } from './libc.ts';
 
 const getsockopt = bind('getsockopt', 'int getsockopt(int, int, int, void *, void *)');

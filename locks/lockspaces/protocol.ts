@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { identitySchema, noticeSchema } from '../terms.ts';
 
 /** A lockspace whose volumes are shown to the keeper by processes that come and go. */

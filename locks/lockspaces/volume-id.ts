@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { SECTOR_BYTES, type Volume } from '../disk.ts';
 import { decodeSector, encodeSector } from '../drivers/sector.ts';
 import { LockError } from '../lock-error.ts';

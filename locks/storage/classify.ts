@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Mount } from './mount-table.ts';
 
 export const storageSchema = z.object({

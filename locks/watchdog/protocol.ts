@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Volume } from '../disk.ts';
 import { enclosureSpecSchema } from '../enclosure.ts';
 import { storageSchema } from '../storage/classify.ts';

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { z } from 'zod';
+import * as z from 'zod';
 import type { PodReport } from '../../crds/lock-node.ts';
 import { ATTEMPT_LABEL, NODE_LABEL, RESERVED_ANNOTATION } from '../../crds/names.ts';
 import { attemptOn, nodeLabelOf } from '../../crds/reservation.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 
 // Loose throughout: parts of the pod go back in the patch, and must keep the fields we do not know.
 

@@ -1,6 +1,6 @@
 import type { IncomingMessage, RequestListener } from 'node:http';
 import type { Logger } from 'pino';
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Decision } from './admit.ts';
 import { Binding, REHEARSED } from './binding.ts';
 import { Pod } from './pod.ts';

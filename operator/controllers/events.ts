@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Logger } from 'pino';
-import { z } from 'zod';
+import * as z from 'zod';
 import { hasCode } from '../../kube/api-error.ts';
 import type { Client } from '../../kube/client.ts';
 import type { Resource } from '../../kube/resources.ts';

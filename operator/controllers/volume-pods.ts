@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Lockspace, LockspaceVolume } from '../../crds/lockspace.ts';
 import { NamespacedMeta } from '../../crds/meta.ts';
 import {

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { cp, rename } from 'node:fs/promises';
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { exec, progress, succeeds } from './exec.ts';
 import { installPackages } from './packages.ts';
 import { CACHE } from './paths.ts';

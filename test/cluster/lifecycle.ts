@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { chmod, mkdir, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { Cluster } from './cluster.ts';
 import { until } from './exec.ts';
 import { findEngine, KindProvider } from './kind.ts';

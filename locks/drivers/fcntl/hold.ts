@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { type DiskFile, type KernelLock, SECTOR_BYTES, type Volume } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
 import type { Runtime } from '../../runtime.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { SECTOR_BYTES } from '../../disk.ts';
 import { failoverAfterMsSchema, type Holder, holderSchema, tokenSchema } from '../../terms.ts';
 import { checkHeader, damaged, encodeHeader } from '../header.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { DiskFile, Volume } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
 import { type Notice, noticeSchema } from '../../terms.ts';

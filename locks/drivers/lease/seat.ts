@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Runtime } from '../../runtime.ts';
 import type { HostIds } from '../lockspace.ts';
 import { type DeltaLease, encodeDelta, type HostEvent, NO_EVENT } from './format/delta.ts';

@@ -1,6 +1,6 @@
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { currentBootId } from '../../host.ts';
 import type { Log } from '../../runtime.ts';
 import { messageOf } from '../../system-error.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { Caller } from '../../ipc/caller.ts';
 import { copyFiles } from '../../linux/copy-files.ts';
 import { splitLocation } from '../../linux/open-target.ts';

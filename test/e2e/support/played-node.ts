@@ -1,7 +1,7 @@
 // A Node with no kubelet, whose sidecar the test plays. The API server and the operator are real,
 // so any report can be tried against them, also one that a real node takes minutes to reach.
 import { randomBytes } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Holder, LockNodeSpec, LockReport, PodReport } from '../../../crds/lock-node.ts';
 import { Client } from '../../../kube/client.ts';
 import { loadConfig } from '../../../kube/config.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { tokenSchema } from '../../../terms.ts';
 import { decodeLine, encodeLine } from '../../sector.ts';
 import type { SpaceFormat } from './delta.ts';
