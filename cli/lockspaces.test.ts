@@ -136,7 +136,6 @@ describe.concurrent('an indirect lock', () => {
 });
 
 describe.concurrent('lockspaces of leases', () => {
-  // Field case 17.
   test('a host id is refused to a second user, and show says who holds the lock', async (context) => {
     const [a, b, { expect }] = [host(context), host(context), context];
     const space = ['--driver', 'lease', '--lockspace', a.data, '--host-ids', '5'];

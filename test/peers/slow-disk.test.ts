@@ -8,7 +8,7 @@ import { cliHost, useBuiltCli } from '../support/cli-host.ts';
 import { findProblems, writerCommand } from '../support/overlap.ts';
 import { daemonPid } from '../support/test-host.ts';
 
-/* Field case 16. It is here because it mostly waits, as the peers do. */
+/* This is here because it mostly waits, as the peers do. */
 
 const CLI = useBuiltCli();
 

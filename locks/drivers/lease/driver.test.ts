@@ -118,7 +118,7 @@ describe('host ids', () => {
     expect(await dead.renew(true)).toMatchObject({ kind: 'lost' });
   });
 
-  // Field case 17. A cloned machine looks just like one that has rebooted, until it renews.
+  // A cloned machine looks just like one that has rebooted, until it renews.
   test('a machine with a new boot id succeeds its old self, once that is silent', async ({
     host,
   }) => {
