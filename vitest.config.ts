@@ -1,3 +1,4 @@
+import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
 export default defineConfig({
@@ -9,6 +10,9 @@ export default defineConfig({
           name: 'unit',
           include: ['**/*.test.ts'],
           exclude: ['node_modules/**', 'test/e2e/**', 'test/faults/**', 'test/peers/**'],
+          // The default is one worker on two cores, though half of the time is waiting.
+          maxWorkers: Math.max(2, availableParallelism() - 1),
+          sequence: { groupOrder: 3 },
           testTimeout: 120_000,
           hookTimeout: 60_000,
           expect: { requireAssertions: true, poll: { timeout: 45_000, interval: 25 } },
