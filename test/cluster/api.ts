@@ -1,8 +1,8 @@
-// Reads from the API server without starting kubectl, which is too costly to poll with.
+// Calls the API server without starting kubectl, which is too costly to do all the time.
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import type { IncomingMessage } from 'node:http';
-import { Agent, get, type RequestOptions } from 'node:https';
+import { Agent, request, type RequestOptions } from 'node:https';
 import { text } from 'node:stream/consumers';
 import type * as k8s from '@kubernetes/client-node';
 import { parse } from 'yaml';
@@ -14,6 +14,8 @@ import type { Lockspace } from '../../crds/lockspace.ts';
 export type Resources = {
   pods: k8s.V1Pod;
   nodes: k8s.V1Node;
+  namespaces: k8s.V1Namespace;
+  persistentvolumes: k8s.V1PersistentVolume;
   events: k8s.CoreV1Event;
   serviceaccounts: k8s.V1ServiceAccount;
   persistentvolumeclaims: k8s.V1PersistentVolumeClaim;
@@ -28,6 +30,8 @@ export type Resource = keyof Resources;
 const GROUPS: Readonly<Record<Resource, string>> = {
   pods: 'api/v1',
   nodes: 'api/v1',
+  namespaces: 'api/v1',
+  persistentvolumes: 'api/v1',
   events: 'api/v1',
   serviceaccounts: 'api/v1',
   persistentvolumeclaims: 'api/v1',
@@ -47,8 +51,14 @@ export function pathOf(resource: Resource, namespace: string | undefined): strin
   return `/${GROUPS[resource]}${namespace ? `/namespaces/${namespace}` : ''}/${resource}`;
 }
 
-/** Gives a function that GETs a path, and answers undefined for what does not exist. */
-export function apiReader(kubeconfig: string): (path: string) => Promise<unknown> {
+/** Gives the answer's text, or undefined if a GET finds nothing. A PATCH is a server-side apply. */
+export type Api = (
+  method: 'GET' | 'PATCH' | 'DELETE',
+  path: string,
+  body?: object,
+) => Promise<string | undefined>;
+
+export function apiOf(kubeconfig: string): Api {
   const { clusters, users } = parse(readFileSync(kubeconfig, 'utf8')) as Kubeconfig;
   const [{ cluster }] = clusters;
   const [{ user }] = users;
@@ -58,13 +68,15 @@ export function apiReader(kubeconfig: string): (path: string) => Promise<unknown
     cert: Buffer.from(user['client-certificate-data'], 'base64'),
     key: Buffer.from(user['client-key-data'], 'base64'),
   });
-  return async (path) => {
-    const options: RequestOptions = { agent, signal: AbortSignal.timeout(30_000) };
-    const request = get(cluster.server + path, options);
-    const [response] = (await once(request, 'response')) as [IncomingMessage];
-    const body = await text(response);
-    if (response.statusCode === 404) return undefined;
-    if (response.statusCode !== 200) throw new Error(`GET ${path}: ${body}`);
-    return JSON.parse(body) as unknown;
+  return async (method, path, body) => {
+    const headers = body && { 'content-type': 'application/apply-patch+yaml' };
+    const options: RequestOptions = { agent, method, headers, signal: AbortSignal.timeout(60_000) };
+    const sent = request(cluster.server + path, options).end(body && JSON.stringify(body));
+    const [response] = (await once(sent, 'response')) as [IncomingMessage];
+    const answer = await text(response);
+    const { statusCode = 500 } = response;
+    if (statusCode === 404 && method === 'GET') return undefined;
+    if (statusCode >= 300) throw new Error(`${method} ${path}: ${answer.replaceAll('\\"', '"')}`);
+    return answer;
   };
 }

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { cp, readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { apiReader, pathOf, type Resource, type Resources } from './api.ts';
+import { type Api, apiOf, pathOf, type Resource, type Resources } from './api.ts';
 import { attempt, type Command, exec, type Outcome, progress, until } from './exec.ts';
 import { type Home, REPOSITORY } from './paths.ts';
 import type { ClusterNode, NetworkVolume, Provider, Service } from './provider.ts';
@@ -10,6 +10,8 @@ import { TOOLS_ENV } from './tools.ts';
 export const RELEASE = 'disklock';
 export const SYSTEM_NAMESPACE = 'disklock-system';
 export const CHART = join(REPOSITORY, 'charts/disklock');
+
+type Manifest = object & Readonly<{ metadata?: Readonly<{ name?: string }> }>;
 
 /** A running cluster, as tests and the demo use it. */
 export class Cluster {
@@ -21,9 +23,9 @@ export class Cluster {
   readonly shared: string;
   /** Makes kubectl and helm reach this cluster. */
   readonly env: Readonly<{ KUBECONFIG: string; PATH: string }>;
+  readonly api: Api;
   readonly #home: Home;
   readonly #provider: Provider;
-  readonly #read: (path: string) => Promise<unknown>;
   #gluster: Promise<NetworkVolume> | undefined;
 
   constructor(home: Home, provider: Provider) {
@@ -34,7 +36,7 @@ export class Cluster {
     this.env = { KUBECONFIG: home.kubeconfig, ...TOOLS_ENV };
     this.#home = home;
     this.#provider = provider;
-    this.#read = apiReader(home.kubeconfig);
+    this.api = apiOf(home.kubeconfig);
   }
 
   /** Gives the output, and rejects with kubectl's complaint if it fails. */
@@ -54,6 +56,12 @@ export class Cluster {
   async apply(...items: object[]): Promise<void> {
     const list = { apiVersion: 'v1', kind: 'List', items };
     await this.kubectl(['apply', '--filename=-'], JSON.stringify(list));
+  }
+
+  /** As `apply`, for one object, at a small part of the cost. */
+  async put(resource: Resource, item: Manifest, namespace?: string): Promise<void> {
+    const query = 'fieldManager=kubectl&fieldValidation=Strict';
+    await this.api('PATCH', `${pathOf(resource, namespace)}/${item.metadata?.name}?${query}`, item);
   }
 
   async get<R extends Resource>(
@@ -121,6 +129,11 @@ export class Cluster {
       `--set-string=image.repository=${repository},image.tag=${tag},image.pullPolicy=Never`,
       ...helmArgs,
     ]);
+  }
+
+  async #read(path: string): Promise<unknown> {
+    const answer = await this.api('GET', path);
+    return answer === undefined ? undefined : (JSON.parse(answer) as unknown);
   }
 
   /** Keeps kubectl's cache out of the caller's home, so that it goes with the cluster. */

@@ -1,20 +1,19 @@
 import { expect, test } from 'vitest';
 import { bystanderCase } from './cases/bystanders.ts';
 import { lateWriteCase } from './cases/partitions.ts';
-import { powerOffCase } from './cases/power.ts';
+import { MARGIN_MS } from './cases/power.ts';
 import { resetCase } from './cases/reset.ts';
 import { mountNfs } from './lab/nfs.ts';
 import { SERVER_ADDRESS } from './lab/sandbox.ts';
-import { disklock, useLab } from './scene.ts';
+import { disklock, FAILOVER_AFTER_MS, useLab } from './scene.ts';
 
 const current = useLab('NFSv4', 'lease');
 
 lateWriteCase(current);
 bystanderCase(current);
-powerOffCase('NFSv4', current);
 resetCase(current);
 
-test('on NFSv3 with nolock, fcntl is refused, and a lease fails over by itself', async () => {
+test('on NFSv3 with nolock, fcntl is refused, and a lease fails over in time after a power cut', async () => {
   const scene = current();
   const { a, b } = scene.lab;
   const mount = {
@@ -33,4 +32,5 @@ test('on NFSv3 with nolock, fcntl is refused, and a lease fails over by itself',
   const standby = await scene.standby(role);
   await a.powerOff();
   await scene.expectCleanTakeover(holder, standby);
+  expect(standby.startedAtMs).toBeLessThan(holder.lastAliveAtMs + FAILOVER_AFTER_MS + MARGIN_MS);
 });

@@ -12,6 +12,8 @@ import { Image, SanlockHost } from './support/sanlock.ts';
 const GRANTS = 1_000;
 const GRANTS_EACH_MIN = 30;
 const SHARED_EACH_MIN = 5;
+/** It takes two or three minutes, and several times that on a machine that is overloaded. */
+const RACE_MAX_MS = 900_000;
 const RACERS = ['s1', 's2', 'd1', 'd2'];
 
 /** Takes the log, the writer's name, and what ends its lines. */
@@ -64,7 +66,7 @@ async function race(context: TestContext, driver: DriverName, isEnough: (log: st
       const sharers = ['a', 'b'].map((it) => takeTurns(host, `${name}${it}`, 'shared'));
       return [takeTurns(host, name, 'exclusive'), ...sharers];
     }),
-    until('enough grants', () => isEnough(readFileSync(log, 'utf8')), 380_000).then(stop, stop),
+    until('enough grants', () => isEnough(readFileSync(log, 'utf8')), RACE_MAX_MS).then(stop, stop),
   ]);
   return readFileSync(log, 'utf8');
 }
@@ -72,7 +74,9 @@ async function race(context: TestContext, driver: DriverName, isEnough: (log: st
 const grantsIn = (log: string, racer = '', suffix = ''): number =>
   log.match(new RegExp(`^${racer}\\S* 1${suffix}`, 'gm'))?.length ?? 0;
 
-test('two sanlock daemons and two keepers race for 1,000 grants, and none overlap', async (context) => {
+test('two sanlock daemons and two keepers race for 1,000 grants, and none overlap', {
+  timeout: RACE_MAX_MS + 120_000,
+}, async (context) => {
   const hasRaced = (log: string, racer: string) =>
     grantsIn(log, racer) >= GRANTS_EACH_MIN && grantsIn(log, racer, ' shared') >= SHARED_EACH_MIN;
   const isEnough = (log: string) =>

@@ -76,7 +76,12 @@ export function diskLock(name: string, spec: object = {}): object {
   };
 }
 
-export function boundClaim(namespace: string, name: string, path: string, mode: string): object[] {
+export function boundClaim(
+  namespace: string,
+  name: string,
+  path: string,
+  mode: string,
+): [object, object] {
   const volumeName = `${namespace}-${name}`;
   const common = { accessModes: [mode], storageClassName: '' };
   return [

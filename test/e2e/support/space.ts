@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import type { V1Pod } from '@kubernetes/client-node';
 import type { DiskLockStatus } from '../../../crds/disk-lock.ts';
 import { GATE_CONTAINER } from '../../../crds/names.ts';
+import { pathOf } from '../../cluster/api.ts';
 import { type Cluster, SYSTEM_NAMESPACE } from '../../cluster/cluster.ts';
 import { type Command, type Outcome, until } from '../../cluster/exec.ts';
 import type { NetworkVolume } from '../../cluster/provider.ts';
@@ -31,7 +32,8 @@ export class Space {
     const space = new Space(cluster);
     const { namespace } = space;
     await mkdir(space.folder);
-    await cluster.kubectl(['create', 'namespace', namespace]);
+    const manifest = { apiVersion: 'v1', kind: 'Namespace', metadata: { name: namespace } };
+    await cluster.put('namespaces', manifest);
     await until('its account', () => cluster.get('serviceaccounts', 'default', namespace));
     return space;
   }
@@ -51,13 +53,20 @@ export class Space {
   }
 
   /** A claim with no DiskLock. */
-  volume(name = 'data', options: VolumeOptions = {}): Promise<Disk> {
-    return this.#provision(name, options, []);
+  async volume(name = 'data', options: VolumeOptions = {}): Promise<Disk> {
+    const disk = await this.#storage(name, options.on);
+    const mode = options.accessMode ?? 'ReadWriteMany';
+    const [volume, claim] = boundClaim(this.namespace, name, disk.path, mode);
+    await this.#cluster.put('persistentvolumes', volume);
+    await this.#cluster.put('persistentvolumeclaims', claim, this.namespace);
+    return disk;
   }
 
   /** A claim, and a DiskLock of the same name with this `spec`. */
-  disk(name = 'data', spec: object = {}, options: VolumeOptions = {}): Promise<Disk> {
-    return this.#provision(name, options, [diskLock(name, spec)]);
+  async disk(name = 'data', spec: object = {}, options: VolumeOptions = {}): Promise<Disk> {
+    const disk = await this.volume(name, options);
+    await this.#cluster.put('disklocks', diskLock(name, spec), this.namespace);
+    return disk;
   }
 
   writerPod(name: string, options: PodOptions = {}): V1Pod {
@@ -66,13 +75,13 @@ export class Space {
 
   /** Creates a writer pod, without waiting for it. */
   start(name: string, options: PodOptions = {}): Promise<void> {
-    return this.apply(this.writerPod(name, options));
+    return this.#cluster.put('pods', this.writerPod(name, options), this.namespace);
   }
 
   /** Asks for a pod's deletion, without waiting for it. */
   async delete(name: string, options: Readonly<{ force?: boolean }> = {}): Promise<void> {
-    const force = options.force ? ['--force', '--grace-period=0'] : [];
-    await this.kubectl(['delete', 'pod', name, '--wait=false', ...force]);
+    const query = options.force ? '?gracePeriodSeconds=0' : '';
+    await this.#cluster.api('DELETE', `${pathOf('pods', this.namespace)}/${name}${query}`);
   }
 
   pod(name: string): Promise<V1Pod | undefined> {
@@ -104,7 +113,8 @@ export class Space {
 
   /** Empty until the gate has started. */
   async gateLog(name: string): Promise<string> {
-    return (await this.tryKubectl(['logs', name, '--container', GATE_CONTAINER])).stdout;
+    const path = `${pathOf('pods', this.namespace)}/${name}/log?container=${GATE_CONTAINER}`;
+    return (await this.#cluster.api('GET', path).catch(() => undefined)) ?? '';
   }
 
   /** The events of one object, a line each: `Type Reason: message`. */
@@ -130,15 +140,9 @@ export class Space {
 
   async remove(): Promise<void> {
     const { namespace } = this;
-    await this.#cluster.kubectl(['delete', '--wait=false', 'namespace', namespace]);
-    await this.#cluster.kubectl(['delete', '--wait=false', 'pv', `--selector=space=${namespace}`]);
-  }
-
-  async #provision(name: string, options: VolumeOptions, more: object[]): Promise<Disk> {
-    const disk = await this.#storage(name, options.on);
-    const mode = options.accessMode ?? 'ReadWriteMany';
-    await this.apply(...boundClaim(this.namespace, name, disk.path, mode), ...more);
-    return disk;
+    await this.#cluster.api('DELETE', `${pathOf('namespaces', undefined)}/${namespace}`);
+    const volumes = pathOf('persistentvolumes', undefined);
+    await this.#cluster.api('DELETE', `${volumes}?labelSelector=space%3D${namespace}`);
   }
 
   async #storage(name: string, on: VolumeOptions['on']): Promise<Disk> {
