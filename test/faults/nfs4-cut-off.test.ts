@@ -57,7 +57,8 @@ test('a watchdog that is replaced before and during a cut-off still completes it
   const { lab } = scene;
   // As in a pod: the holder's own mount is gone by the time that a new watchdog needs it.
   await lab.mount(lab.a, '/mnt/gate');
-  const role = { megabytes: 8, failoverAfterMs: 24_000 };
+  // A new watchdog must be there within 0.4 T, and takes many seconds to start in a guest.
+  const role = { megabytes: 8, failoverAfterMs: 45_000 };
   const holder = await scene.holder({ ...role, directory: `/mnt/gate/${scene.name}` });
   const standby = await scene.standby(role);
   await lab.a.run('umount --lazy /mnt/gate');
