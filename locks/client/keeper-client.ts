@@ -9,6 +9,7 @@ import {
   type Phase,
   type ResourceSpec,
 } from '../keeper/protocol.ts';
+import { type Vitals, vitalsSchema } from '../keeper/vitals.ts';
 import { type TendedSpec, type TendedStatus, tendedStatusSchema } from '../lockspaces/protocol.ts';
 import { programVersion } from '../programs.ts';
 import { type Daemon, RunDirectory } from '../run-directory.ts';
@@ -133,6 +134,12 @@ export class KeeperClient {
       answer = await keeper.call({ op: 'tend', lockspaces });
     });
     return tendedStatusSchema.array().parse(answer);
+  }
+
+  /** Rejects at once if no keeper is connected. One that is stopped never answers. */
+  async vitals(): Promise<Vitals> {
+    if (!this.#keeper) throw new DisconnectedError('No keeper is connected.');
+    return vitalsSchema.parse(await this.#keeper.call({ op: 'vitals' }));
   }
 
   async setStoppedHosts(hosts: readonly Boot[]): Promise<void> {

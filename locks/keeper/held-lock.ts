@@ -13,6 +13,7 @@ const RELEASE_PATIENCE = 10;
 export interface LockEvents {
   /** There is something new to tell the watchdog. */
   renewed(lock: HeldLock): void;
+  tried(tookMs: number, hasFailed: boolean): void;
   lost(why: Notice): void;
   askedToLeave(why: Notice): void;
   /** While true, no new call may go to the storage. */
@@ -149,8 +150,10 @@ export class HeldLock {
       // Before the first answer the disk stays as it is, which the watchdog was told.
       const covered = this.coverage ? this.#mayRecordCovered : this.#mayShowCovered;
       this.#mayShowCovered ||= covered;
+      const issuedAtMs = this.#runtime.nowMs();
       try {
         const renewal = await hold.renew(covered);
+        this.#events.tried(this.#runtime.nowMs() - issuedAtMs, false);
         if (renewal.kind !== 'renewed') this.#events.lost(renewal.why);
         if (renewal.kind === 'lost') return;
         if (hold.askedToLeave) this.#events.askedToLeave(hold.askedToLeave);
@@ -158,6 +161,7 @@ export class HeldLock {
         this.lastError = undefined;
         if (this.#isRenewing) this.#events.renewed(this);
       } catch (error) {
+        this.#events.tried(this.#runtime.nowMs() - issuedAtMs, true);
         await this.#failed('renewal', error);
       }
     }

@@ -11,6 +11,7 @@ import { Clients } from './process/clients.ts';
 import { FileStore } from './process/store.ts';
 import { type Attached, attachWatchdog } from './process/watchdog-link.ts';
 import type { Location } from './protocol.ts';
+import { RenewalTally, vitalsOf } from './vitals.ts';
 
 const REATTACH_MS = 20;
 const STUCK_AFTER_MS = 1_000;
@@ -20,6 +21,7 @@ const runtime = linuxRuntime(daemon.log);
 const store = new FileStore(daemon.directory.file('owners'), daemon.log);
 const tenders = new Tenders(runtime);
 const clients = new Clients(tenders);
+const renewals = new RenewalTally();
 const saved = store.loadAll();
 let keeper: Keeper | undefined;
 
@@ -39,6 +41,7 @@ const ports = {
   findVolume,
   enclosure: openEnclosure,
   publish: clients.publish.bind(clients),
+  noteRenewal: renewals.note.bind(renewals),
 };
 const running = new Keeper(ports, saved, watchdog);
 keeper = running;
@@ -49,8 +52,9 @@ const hello = (): unknown => ({
   guardedBy: running.isFullyGuarded ? watchdog?.pid : undefined,
   isStuck: Lane.longestCallMs > STUCK_AFTER_MS,
 });
+const vitals = (): unknown => vitalsOf(running.owners.values(), renewals, runtime.nowMs());
 daemon.serve(
-  (socket) => clients.accept(socket, running, hello),
+  (socket) => clients.accept(socket, running, { hello, vitals }),
   () => running.owners.size === 0,
 );
 

@@ -38,4 +38,5 @@ export type KeeperPorts = Readonly<{
   findVolume(storage: Storage): Promise<Volume | undefined>;
   enclosure(spec: EnclosureSpec): Enclosure;
   publish(status: OwnerStatus): void;
+  noteRenewal?(tookMs: number, hasFailed: boolean): void;
 }>;

@@ -169,6 +169,7 @@ const about = { ownerId: ownerIdSchema };
 /** Every request may be repeated. None waits on storage: progress arrives as statuses. */
 export const keeperRequestSchema = z.discriminatedUnion('op', [
   z.object({ op: z.literal('hello') }),
+  z.object({ op: z.literal('vitals') }),
   z.object({ op: z.literal('register'), owner: ownerSpecSchema }),
   z.object({ op: z.literal('addResource'), ...about, resource: resourceSpecSchema }),
   /**

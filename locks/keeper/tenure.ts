@@ -65,6 +65,7 @@ export class Tenure {
     this.saved = beginning.locks;
     const events = {
       renewed: (lock: HeldLock) => this.line.renewed(lock),
+      tried: (tookMs: number, hasFailed: boolean) => ports.noteRenewal?.(tookMs, hasFailed),
       lost: (why: Notice) => (this.granted || this.fencedFor ? this.fence(why) : this.withdraw()),
       askedToLeave: (why: Notice) => this.#askToLeave(why),
       isCuttingOff: () => this.line.stage === 'cutting',

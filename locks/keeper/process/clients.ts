@@ -30,7 +30,7 @@ export class Clients {
     }
   }
 
-  accept(socket: Socket, keeper: Keeper, hello: () => unknown): void {
+  accept(socket: Socket, keeper: Keeper, about: Record<'hello' | 'vitals', () => unknown>): void {
     const client: Client = { socket, registered: new Map() };
     this.#clients.add(client);
     socket.once('close', () => {
@@ -42,7 +42,7 @@ export class Clients {
       }
     });
     answerRequests(socket, keeperRequestSchema, (request) => {
-      if (request.op === 'hello') return hello();
+      if (request.op === 'hello' || request.op === 'vitals') return about[request.op]();
       if (request.op !== 'tend') return handle(request, keeper, client);
       this.#tendedFor = client;
       return this.#tenders.set(request.lockspaces);
@@ -58,6 +58,7 @@ function handle(request: ParsedKeeperRequest, keeper: Keeper, client: Client): u
   };
   switch (request.op) {
     case 'hello':
+    case 'vitals':
     case 'tend':
       return undefined;
     case 'register':
