@@ -11,6 +11,15 @@ export const EXIT = {
   fenced: 76,
 } as const;
 
+/** The cluster refused, or cannot be reached. The exit status is 69. */
+export class ClusterError extends Error {
+  override readonly name = 'ClusterError';
+
+  constructor(problem: string, remedy: string) {
+    super(`${problem} ${remedy}`);
+  }
+}
+
 /** Our own words go to stderr, so that stdout stays the command's. */
 export function say(message: string): void {
   process.stderr.write(`disklock: ${printable(message)}\n`);
@@ -21,9 +30,13 @@ export function print(line: string): void {
 }
 
 /** JSON leaves some control characters as they are, and a terminal would obey them. */
-function safeJson(value: unknown, indent: number): string {
+export function escapeForJson(json: string): string {
   const escape = (it: string): string => `\\u${it.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return JSON.stringify(value, undefined, indent).replace(/[\u007f-\u009f\u2028-\u202e]/g, escape);
+  return json.replace(/[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu, (it) => it.replace(/./gs, escape));
+}
+
+function safeJson(value: unknown, indent: number): string {
+  return escapeForJson(JSON.stringify(value, undefined, indent));
 }
 
 export function sayJson(value: unknown): void {

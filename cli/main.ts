@@ -4,7 +4,8 @@ import { LockError } from '../locks/lock-error.ts';
 import { messageOf } from '../locks/system-error.ts';
 import manifest from '../package.json' with { type: 'json' };
 import { addBreakCommand } from './break.ts';
-import { EXIT, say } from './exit.ts';
+import { addClusterCommands } from './cluster/commands.ts';
+import { ClusterError, EXIT, say } from './exit.ts';
 import { addHostCommands } from './host/commands.ts';
 import { addLeaseCommands } from './leases/commands.ts';
 
@@ -12,7 +13,8 @@ function exitStatusOf(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
   say(messageOf(error));
   if (error instanceof InputError) return EXIT.usage;
-  return error instanceof LockError ? EXIT.cannotLock : EXIT.internal;
+  const isUnavailable = error instanceof LockError || error instanceof ClusterError;
+  return isUnavailable ? EXIT.cannotLock : EXIT.internal;
 }
 
 // A closed pipe or terminal must not end a process that is looking after a command.
@@ -29,6 +31,7 @@ const program = new Command('disklock')
 addHostCommands(program, words.slice(split + 1));
 addBreakCommand(program);
 addLeaseCommands(program);
+addClusterCommands(program);
 
 try {
   await program.parseAsync(words.slice(0, split), { from: 'user' });

@@ -1,0 +1,64 @@
+// Loaded by every command, so it imports nothing heavy: the Kubernetes client comes with a session.
+import type { Command } from 'commander';
+import { InputError } from '../../crds/input-error.ts';
+import { parseChoice } from '../choice.ts';
+import type { Session } from './session.ts';
+
+export const FORMATS = ['json', 'yaml', 'wide'] as const;
+export type Format = (typeof FORMATS)[number] | 'text';
+
+export type ClusterFlags = Readonly<
+  Partial<
+    Record<'namespace' | 'context' | 'kubeconfig' | 'output', string> &
+      Record<'json' | 'yes', boolean>
+  >
+>;
+
+export type Usage = Readonly<{
+  name: string;
+  description: string;
+  notes?: string;
+  /** Each without the program's name, as in `status -A`. */
+  examples: readonly string[];
+}>;
+
+export function withClusterOptions(command: Command): Command {
+  return command
+    .option('-n, --namespace <namespace>', "the namespace (default: the context's)")
+    .option('--context <context>', 'the kubeconfig context to use')
+    .option('--kubeconfig <file>', 'the kubeconfig file to use')
+    .option('-o, --output <format>', `one of: ${FORMATS.join(', ')}`)
+    .option('--json', 'the same as -o json');
+}
+
+/** Registers a command with kubectl's flags. The caller adds its arguments and its action. */
+export function clusterCommand(program: Command, usage: Usage): Command {
+  const examples = usage.examples.map((it) => `  kubectl disklock ${it}`).join('\n');
+  return withClusterOptions(program.command(usage.name))
+    .helpGroup('In a cluster:')
+    .description(usage.description)
+    .addHelpText('after', `${usage.notes ? `\n${usage.notes}\n` : ''}\nExamples:\n${examples}`);
+}
+
+export function formatOf({ output, json }: ClusterFlags): Format {
+  if (output === undefined) return json ? 'json' : 'text';
+  // kubectl takes -o=json too, which reaches us with its "=".
+  const format = parseChoice('--output', FORMATS, output.replace(/^=/, ''));
+  if (!json || format === 'json') return format;
+  throw new InputError(`--json and -o ${format} contradict each other.`, 'Give one of them.');
+}
+
+/** The body of a cluster command's action. `work` returns the exit status. */
+export async function inCluster(
+  flags: ClusterFlags,
+  work: (session: Session) => Promise<number>,
+): Promise<void> {
+  const session = new (await import('./session.ts')).Session(flags);
+  try {
+    process.exitCode = await work(session);
+  } catch (error) {
+    throw session.explain(error);
+  } finally {
+    session.client.close();
+  }
+}
