@@ -8,6 +8,7 @@ import { addClusterCommands } from './cluster/commands.ts';
 import { ClusterError, EXIT, say } from './exit.ts';
 import { addHostCommands } from './host/commands.ts';
 import { addLeaseCommands } from './leases/commands.ts';
+import { addMigrationCommands } from './migration.ts';
 
 function exitStatusOf(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
@@ -30,6 +31,7 @@ const program = new Command('disklock')
   .exitOverride();
 addHostCommands(program, words.slice(split + 1));
 addBreakCommand(program);
+addMigrationCommands(program);
 addLeaseCommands(program);
 addClusterCommands(program);
 

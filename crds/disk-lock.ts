@@ -7,6 +7,7 @@ import { duration, OBJECT_NAME, unchanged, validations } from './rules.ts';
 export const STATUS_LIST_MAX = 128;
 
 export const FAILOVER_AFTER_DEFAULT = '30s';
+export const REVOCATIONS = ['Graceful', 'Force'] as const;
 
 const MOVED =
   'cannot be changed: old and new pods would lock different things. Stop the pods, then delete the DiskLock and create it again';
@@ -109,6 +110,18 @@ export const DiskLockSpec = z
       .describe(
         'What happens to a holder that cannot reach its storage. Kill stops it. Pause freezes it, and resumes it if nobody held the lock meanwhile.',
       ),
+    rollout: z
+      .enum(['Handover', 'Wait'])
+      .default('Handover')
+      .describe(
+        "What happens when a Deployment's newest pod waits for an older one. Handover evicts the old pod and passes the lock. Wait only says why the rollout stalls.",
+      ),
+    rank: z
+      .int()
+      .min(-1_000_000)
+      .max(1_000_000)
+      .default(0)
+      .describe('A running pod may wait only for a lock of a higher rank than all that it holds.'),
   })
   .describe('What is guarded, and how.')
   .meta(
@@ -152,7 +165,7 @@ export type Party = z.infer<typeof Party>;
 export const DiskLockStatus = z
   .object({
     phase: z
-      .enum(['Free', 'Held', 'Fencing', 'Unknown'])
+      .enum(['Free', 'Held', 'HandingOver', 'Fencing', 'Unknown'])
       .describe(
         "Free: no holder is known. Fencing: a holder is being stopped. Unknown: a holder's node is not ready or is gone, or a waiter cannot tell; the Ready condition says which.",
       ),
@@ -163,6 +176,7 @@ export const DiskLockStatus = z
       `How many pods wait. Each list shows at most ${STATUS_LIST_MAX}.`,
     ),
     breakToken: Counter.optional().describe('Holders up to this token are being broken.'),
+    revoke: z.enum(REVOCATIONS).optional().describe('With breakToken: they are revoked instead.'),
     observedGeneration: Counter.optional().describe('The generation that this status describes.'),
     conditions: Conditions.default([]).describe('Ready and FailoverReady.'),
   })

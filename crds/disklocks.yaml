@@ -153,6 +153,19 @@ spec:
                   enum:
                     - Kill
                     - Pause
+                rollout:
+                  default: Handover
+                  description: What happens when a Deployment's newest pod waits for an older one. Handover evicts the old pod and passes the lock. Wait only says why the rollout stalls.
+                  type: string
+                  enum:
+                    - Handover
+                    - Wait
+                rank:
+                  default: 0
+                  description: A running pod may wait only for a lock of a higher rank than all that it holds.
+                  type: integer
+                  minimum: -1000000
+                  maximum: 1000000
               description: What is guarded, and how.
               x-kubernetes-validations:
                 - rule: "has(self.claimName) ? has(oldSelf.claimName) && self.claimName == oldSelf.claimName : !has(oldSelf.claimName)"
@@ -185,6 +198,7 @@ spec:
                   enum:
                     - Free
                     - Held
+                    - HandingOver
                     - Fencing
                     - Unknown
                   description: "Free: no holder is known. Fencing: a holder is being stopped. Unknown: a holder's node is not ready or is gone, or a waiter cannot tell; the Ready condition says which."
@@ -281,6 +295,12 @@ spec:
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
+                revoke:
+                  description: "With breakToken: they are revoked instead."
+                  type: string
+                  enum:
+                    - Graceful
+                    - Force
                 observedGeneration:
                   description: The generation that this status describes.
                   type: integer

@@ -1,5 +1,7 @@
 import * as z from 'zod';
 import { MODES } from './annotations.ts';
+import { REVOCATIONS } from './disk-lock.ts';
+import { HANDOVER_MODES, HANDOVER_PHASES, HandoverParty } from './lock-handover.ts';
 import { Host } from './lockspace.ts';
 import { Conditions, Counter, ObjectMeta, Timestamp } from './meta.ts';
 
@@ -40,16 +42,46 @@ export const LockReport = z.object({
 });
 export type LockReport = z.infer<typeof LockReport>;
 
+const Trouble = z.object({
+  reason: z.string().describe('The cause, as one CamelCase word.'),
+  message: z.string().describe('The cause and, where a person can help, the remedy.'),
+});
+
+const AbsentReport = LockReport.extend({
+  offer: z
+    .enum(['open', 'passed'])
+    .optional()
+    .describe("open: it is kept for a handover's target. passed: someone has had it since."),
+});
+
 export const PodReport = z.object({
   namespace: z.string().describe("The pod's namespace."),
   name: z.string().describe("The pod's name."),
   uid: z.string().describe("The pod's UID."),
   state: z
-    .enum(['Waiting', 'Held', 'Failing', 'Paused', 'Fencing', 'Fenced'])
-    .describe('Failing: held, but renewals are late. Fenced: proven to be stopped for good.'),
+    .enum(['Waiting', 'Held', 'Unlocked', 'Failing', 'Paused', 'Fencing', 'Fenced'])
+    .describe(
+      'Unlocked: it runs, and holds no lock. Failing: held, but renewals are late. Fenced: proven to be stopped for good.',
+    ),
   reason: z.string().default('').describe('The cause of the state, as one CamelCase word.'),
   message: z.string().default('').describe('The cause and, where a person can help, the remedy.'),
   locks: z.array(LockReport).default([]).describe('The locks that it holds or waits for.'),
+  absent: z.array(AbsentReport).optional().describe('The locks that a running pod lacks.'),
+  standsBy: z
+    .boolean()
+    .optional()
+    .describe('It runs without its locks, and none of its containers can start again.'),
+  handover: z
+    .object({
+      uid: z.string().describe("The LockHandover's UID."),
+      locks: z.array(z.string()).describe('The locks that will pass to its target alone.'),
+      state: z.string().optional().describe("The pod's state string."),
+    })
+    .optional()
+    .describe('The handover that the pod is ready to be the source of.'),
+  objection: Trouble.optional().describe(
+    'Why it cannot take part in the live handover that names it.',
+  ),
   attempt: z
     .string()
     .optional()
@@ -57,11 +89,6 @@ export const PodReport = z.object({
 });
 export type PodReport = z.infer<typeof PodReport>;
 export type PodState = PodReport['state'];
-
-const Trouble = z.object({
-  reason: z.string().describe('The cause, as one CamelCase word.'),
-  message: z.string().describe('The cause and, where a person can help, the remedy.'),
-});
 
 export const LockspaceReport = z.object({
   name: z.string().describe("The Lockspace's name."),
@@ -97,8 +124,22 @@ export const BreakRequest = z.object({
   namespace: z.string().describe("The DiskLock's namespace."),
   name: z.string().describe("The DiskLock's name."),
   token: Counter.describe('The highest token to break.'),
+  revoke: z.enum(REVOCATIONS).optional().describe('Revoke the grants instead.'),
 });
 export type BreakRequest = z.infer<typeof BreakRequest>;
+
+export const HandoverRequest = z.object({
+  uid: z.string().describe("The LockHandover's UID."),
+  name: z.string().describe("The LockHandover's name."),
+  mode: z.enum(HANDOVER_MODES).describe('Its mode.'),
+  phase: z.enum(HANDOVER_PHASES).describe('Its phase.'),
+  timeoutMs: Counter.describe('After this long with no taker, the source takes its locks back.'),
+  source: HandoverParty.describe('Who hands over.'),
+  target: HandoverParty.describe('Who takes over.'),
+  locks: z.array(z.string()).describe('The DiskLocks that pass.'),
+  state: z.string().optional().describe("The source's state string, once it is ready."),
+});
+export type HandoverRequest = z.infer<typeof HandoverRequest>;
 
 export const LockNodeSpec = z
   .object({
@@ -107,6 +148,12 @@ export const LockNodeSpec = z
       .default([])
       .describe("Hosts in the way of this node's waiters that can write no more."),
     breaks: z.array(BreakRequest).default([]).describe('Locks that a person asked to break.'),
+    handovers: z
+      .array(HandoverRequest)
+      .optional()
+      .describe(
+        'Those of its pods that are under way. One that is not here is over, or called off.',
+      ),
   })
   .describe("The operator's requests to the sidecar.");
 export type LockNodeSpec = z.infer<typeof LockNodeSpec>;

@@ -1,6 +1,7 @@
 import { stringify } from 'yaml';
 import * as z from 'zod';
 import { DiskLockSpec, DiskLockStatus } from './disk-lock.ts';
+import { LockHandoverSpec, LockHandoverStatus } from './lock-handover.ts';
 import { LockNodeSpec, LockNodeStatus } from './lock-node.ts';
 import { LockspaceSpec, LockspaceStatus } from './lockspace.ts';
 import { GROUP, SOCKET_NAME, VERSION } from './names.ts';
@@ -49,6 +50,23 @@ const KINDS: readonly Kind[] = [
       wide(text('Path', '.spec.path')),
       wide(text('Lockspace', '.spec.lockspace')),
       wide(text('Failover-Ready', condition('FailoverReady'))),
+    ],
+  },
+  {
+    kind: 'LockHandover',
+    scope: 'Namespaced',
+    shortNames: [],
+    schema: z
+      .object({ spec: LockHandoverSpec, status: LockHandoverStatus.optional() })
+      .describe('Passes the locks that two pods share from one to the other, and to no third.'),
+    columns: [
+      text('From', '.spec.from'),
+      text('To', '.spec.to'),
+      text('Mode', '.spec.mode'),
+      text('Phase', '.status.phase'),
+      text('Reason', '.status.conditions[?(@.type=="Ready")].reason'),
+      AGE,
+      wide(text('Message', '.status.conditions[?(@.type=="Ready")].message')),
     ],
   },
   {

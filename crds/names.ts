@@ -8,6 +8,8 @@ export const LOCKS_ANNOTATION = `${GROUP}/locks`;
 export const TIMEOUT_ANNOTATION = `${GROUP}/timeout`;
 /** On a DiskLock: break every holder whose token is at most this number. */
 export const BREAK_ANNOTATION = `${GROUP}/break-token`;
+/** The same for a revoke: the number, and then ` force` to kill at once. */
+export const REVOKE_ANNOTATION = `${GROUP}/revoke-token`;
 /** Lets the operator cache only locked pods. Users can remove it, so no safety may rest on it. */
 export const LOCKED_LABEL = `${GROUP}/locked`;
 export const HELD_CONDITION = `${GROUP}/Held`;

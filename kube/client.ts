@@ -14,7 +14,7 @@ export type Selector = Readonly<{
 export type Patch = Readonly<{
   type: keyof typeof PATCH_TYPES;
   body: unknown;
-  subresource?: 'status';
+  subresource?: 'status' | 'ephemeralcontainers';
 }>;
 
 const PATCH_TYPES = {
@@ -161,6 +161,18 @@ export class Client {
     } catch (error) {
       if (!hasCode(error, 404)) throw error;
     }
+  }
+
+  /** Deletes that pod, if its PodDisruptionBudgets allow. Rejects with the code 429 if they do not. */
+  async evict(
+    resource: Resource<unknown>,
+    { namespace, name, uid }: Ref & Readonly<{ uid: string }>,
+    signal?: AbortSignal,
+  ): Promise<void> {
+    const path = pathOf(resource, { namespace, name }, 'eviction');
+    const eviction = { metadata: { namespace, name }, deleteOptions: { preconditions: { uid } } };
+    const body = { apiVersion: 'policy/v1', kind: 'Eviction', ...eviction };
+    await this.#call({ method: 'POST', path, body, triesOnce: true }, signal);
   }
 
   close(): void {

@@ -1,5 +1,6 @@
 import * as z from 'zod';
 import { DiskLock } from '../crds/disk-lock.ts';
+import { LockHandover } from '../crds/lock-handover.ts';
 import { LockNode } from '../crds/lock-node.ts';
 import { Lockspace } from '../crds/lockspace.ts';
 import { API_VERSION } from '../crds/names.ts';
@@ -19,6 +20,13 @@ export const diskLocks: Resource<DiskLock> = {
   kind: 'DiskLock',
   plural: 'disklocks',
   schema: DiskLock,
+};
+
+export const lockHandovers: Resource<LockHandover> = {
+  apiVersion: API_VERSION,
+  kind: 'LockHandover',
+  plural: 'lockhandovers',
+  schema: LockHandover,
 };
 
 export const lockNodes: Resource<LockNode> = {

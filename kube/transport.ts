@@ -11,6 +11,8 @@ export type Call = Readonly<{
   query?: Readonly<Record<string, string | undefined>>;
   body?: unknown;
   contentType?: string;
+  /** Its 429 is an answer, and no sign of overload. */
+  triesOnce?: boolean;
 }>;
 
 const THROTTLED_RETRIES_MAX = 5;
@@ -40,7 +42,7 @@ export class Transport {
       const code = response.statusCode ?? 0;
       if (code >= 200 && code < 300) return response;
       const error = new ApiError(code, await text(response));
-      if (code !== 429 || retries === THROTTLED_RETRIES_MAX) throw error;
+      if (code !== 429 || call.triesOnce || retries === THROTTLED_RETRIES_MAX) throw error;
       const seconds = Number(response.headers['retry-after']);
       await pause((Number.isFinite(seconds) ? Math.min(seconds, 60) : 1) * 1000, signal);
       if (signal.aborted) throw error;

@@ -2,8 +2,11 @@ import type { Logger } from 'pino';
 import { hasCode } from './api-error.ts';
 import { aborted, type Backoff, backoffMs } from './waiting.ts';
 
-/** Works out from the current state what `key` needs. A rejection is retried, later each time. */
-export type Reconcile = (key: string, signal: AbortSignal) => Promise<void>;
+/**
+ * Works out from the current state what `key` needs. A rejection is retried, later each time. A
+ * number asks for another run after that many milliseconds.
+ */
+export type Reconcile = (key: string, signal: AbortSignal) => Promise<number | undefined | void>;
 
 export type QueueOptions = Readonly<{ concurrency?: number; backoff?: Backoff }>;
 
@@ -64,7 +67,9 @@ export class WorkQueue {
     clearTimeout(earlier?.timer);
     this.#retries.delete(key);
     try {
-      await this.#reconcile(key, signal);
+      const againMs = await this.#reconcile(key, signal);
+      if (typeof againMs !== 'number') return;
+      this.#retries.set(key, { failures: 0, timer: setTimeout(() => this.add(key), againMs) });
     } catch (error) {
       if (signal.aborted) return;
       const failures = (earlier?.failures ?? 0) + 1;

@@ -41,6 +41,10 @@ export interface Enclosure {
   terminate(): void;
   /** No process can start here afterwards. */
   seal(): void;
+  /** The cgroups directly beneath it: a pod has one for each run of a container. */
+  groups?(): string[];
+  /** While barred, no new one can be made, and what runs is not hindered. False if the kernel cannot. */
+  bar?(isBarred: boolean): boolean;
   /** Sends SIGKILL, also to frozen processes. Call it until the enclosure is empty. */
   kill(): void;
   /** False if the processes could not be told to freeze. */

@@ -13,3 +13,8 @@ export function lockFilesOf(key: string, isDeviceKey = false): Lockspace['files'
   const hash = (algorithm: string): string => createHash(algorithm).update(key).digest('hex');
   return { fcntl: isDeviceKey ? key : hash('sha256'), lease: hash('md5') };
 }
+
+/** How a record names the owner that a grant is kept for. */
+export function heirKeyOf(ownerId: string): string {
+  return createHash('sha256').update(ownerId).digest('hex').slice(0, 16);
+}

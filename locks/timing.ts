@@ -20,6 +20,8 @@ const SHARES = {
   backstop: 0.68,
   cutOff: 0.72,
   reset: 0.9,
+  /** Counted from a graceful revoke: the time that an owner has to release by itself. */
+  recall: 0.3,
 } as const;
 
 export type Moment = keyof typeof SHARES;

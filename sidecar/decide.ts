@@ -19,6 +19,8 @@ export type Observed = Readonly<{
   placement?: Placement | undefined;
   /** Such a pod's gate shows volumes that the keeper has not been told to flush. */
   hasNewMounts?: boolean;
+  /** It is the target of a live handover, and its containers have yet to start. */
+  isLetIn?: boolean;
 }>;
 
 export type Step = 'acquire' | 'withdraw' | 'release' | 'fence' | 'noteMounts' | 'none';
@@ -76,6 +78,7 @@ export function nextStep(observed: Observed): Step {
     case 'waiting':
       return stepWithoutGrant(observed, needs);
     case 'held':
+    case 'unlocked':
     case 'failing':
     case 'paused':
       if (needs.isOver) return 'release';
@@ -102,6 +105,7 @@ export function wantsSocket(observed: Observed): boolean {
     case 'waiting':
       return life === 'live';
     case 'held':
+    case 'unlocked':
     case 'failing':
     case 'paused':
     case 'fencing':
@@ -117,7 +121,6 @@ export function gateVerdict(observed: Observed): 'admit' | 'wait' | 'fenced' | '
   const { phase } = observed;
   if (observed.wasFenced || phase === 'fencing' || phase === 'fenced') return 'fenced';
   if (hasEnded(observed)) return 'ended';
-  return phase === 'held' && observed.isKeeperConnected && !observed.hasNewMounts
-    ? 'admit'
-    : 'wait';
+  const mayRun = phase === 'held' || (phase === 'unlocked' && observed.isLetIn);
+  return mayRun && observed.isKeeperConnected && !observed.hasNewMounts ? 'admit' : 'wait';
 }

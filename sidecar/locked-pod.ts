@@ -2,17 +2,15 @@ import type { ServerResponse } from 'node:http';
 import type { Logger } from 'pino';
 import type { BreakRequest, PodReport } from '../crds/lock-node.ts';
 import { attemptOn } from '../crds/reservation.ts';
-import type { KeeperClient } from '../locks/client/keeper-client.ts';
 import type { OwnerSpec, OwnerStatus } from '../locks/keeper/protocol.ts';
-import { LockError } from '../locks/lock-error.ts';
 import { messageOf } from '../locks/system-error.ts';
-import type { Boot, Notice } from '../locks/terms.ts';
+import type { Notice } from '../locks/terms.ts';
 import { gateVerdict, nextStep, type Observed, wantsSocket } from './decide.ts';
 import { GateCall } from './gate-call.ts';
+import { KeeperCalls } from './keeper-calls.ts';
 import { ownerOf, resourcesOf, storagesOfGate } from './keeper-request.ts';
-import type { NodeCgroups } from './node/cgroups.ts';
 import { type PodMarks, runningContainers } from './node/containers.ts';
-import type { KubeletDirectory } from './node/kubelet-directory.ts';
+import type { NodeContext, Wanted } from './node-context.ts';
 import { placementOf } from './placement.ts';
 import type { Plan } from './plan.ts';
 import {
@@ -20,46 +18,24 @@ import {
   gateOf,
   guardedContainers,
   isGateRunning,
-  type Life,
   locksBeforeMount,
   type Pod,
   type PodName,
 } from './pod.ts';
+import { PodDesk } from './pod-desk.ts';
 import { PodSocket } from './pod-socket.ts';
 import { reportPod } from './report.ts';
-import type { Settings } from './settings.ts';
 import {
   describeGrant,
   describeWait,
   gateUnheard,
   MOUNTED_WITHOUT_GRANT,
   ranWithoutGrant,
+  runVolumeUnusable,
 } from './wording.ts';
 
-const RETRY_MS = 1_000;
 const GATE_UNHEARD_MS = 15_000;
-
-/** What all pods of the node share. */
-export type NodeContext = Readonly<{
-  settings: Settings;
-  boot: Boot;
-  keeper: KeeperClient;
-  cgroups: NodeCgroups;
-  kubelet: KubeletDirectory;
-  log: Logger;
-  /** What keeps every pod of this node from getting a lock. */
-  trouble(): Notice | undefined;
-  /** Asks for another look at a pod. */
-  wake(uid: string): void;
-}>;
-
-/** What the API server says about a pod. */
-export type Wanted = Readonly<{
-  life: Life;
-  pod: Pod | undefined;
-  plan: Plan | undefined;
-  breaks: readonly BreakRequest[];
-}>;
+const ORDERS = { Graceful: 'ask', Force: 'force' } as const;
 
 /**
  * Carries out the decisions about one pod. `reconcile` never waits, so a keeper that hangs cannot
@@ -73,6 +49,8 @@ export class LockedPod {
   progress: 'changing' | 'settled' | 'over' = 'changing';
   readonly #node: NodeContext;
   readonly #log: Logger;
+  readonly #calls: KeeperCalls;
+  readonly #desk: PodDesk;
   /** Kept after the object has gone, as its containers may still be running. */
   #pod: Pod | undefined;
   #socket: PodSocket | undefined;
@@ -82,15 +60,14 @@ export class LockedPod {
   #wasGranted = false;
   /** The request that the keeper was last given. */
   #asked: string | undefined;
-  /** Releases and breaks that this keeper has taken for this owner. */
-  readonly #told = new Set<string>();
-  #isCalling = false;
-  #failure: Readonly<{ why: Notice; atMs: number }> | undefined;
+  #runVolumeTrouble: Notice | undefined;
 
   constructor(name: PodName, node: NodeContext) {
     this.name = name;
     this.#node = node;
     this.#log = node.log.child({ pod: `${name.namespace}/${name.name}`, uid: name.uid });
+    this.#calls = new KeeperCalls(this.#log, () => node.wake(name.uid));
+    this.#desk = new PodDesk(name, node, this.#log);
   }
 
   reconcile(wanted: Wanted): void {
@@ -98,25 +75,26 @@ export class LockedPod {
     this.#pod = wanted.pod ?? this.#pod;
     this.#remember(status);
     if (this.#gate?.isAlive === false) this.#dropGate();
-    const { observed, intruder } = this.#observe(wanted, status);
+    const { observed, intruder, running } = this.#observe(wanted, status);
 
     this.#callKeeper(wanted, observed, intruder);
+    this.#desk.reconcile(wanted, { pod: this.#pod, running, isAtGate: this.#gate !== undefined });
     const trouble = this.#trouble(wanted, observed);
     try {
       if (wantsSocket(observed)) this.#socket ??= this.#listen();
       // The tokens are there before the gate hears that it may pass.
-      for (const { name, token = 0 } of status?.phase === 'held' ? status.locks : []) {
-        this.#socket?.writeToken(name, token);
-      }
+      if (status?.phase === 'held' || status?.phase === 'unlocked')
+        this.#socket?.showTokens(status);
+      this.#socket?.update();
       this.#answerGate(observed, trouble);
-      if (this.#failure?.why.reason === 'RunVolumeUnusable') this.#failure = undefined;
+      this.#runVolumeTrouble = undefined;
     } catch (error) {
       this.#failRunVolume(error);
     }
     if (!wantsSocket(observed)) this.close();
 
     const known = { status: this.#fenced ?? status, trouble, attempt: this.#attempt() };
-    this.report = reportPod(this.name, { ...wanted, ...known });
+    this.report = reportPod(this.name, { ...wanted, ...known, objection: this.#desk.objection });
     this.progress = this.#progressOf(observed);
   }
 
@@ -130,7 +108,7 @@ export class LockedPod {
   #remember(status: OwnerStatus | undefined): void {
     if (status?.phase === 'fenced') this.#fenced = status;
     this.#wasGranted ||= status?.phase === 'held';
-    if (status === undefined || !this.#node.keeper.isConnected) this.#told.clear();
+    if (status === undefined || !this.#node.keeper.isConnected) this.#calls.told.clear();
   }
 
   #status(): OwnerStatus | undefined {
@@ -144,7 +122,7 @@ export class LockedPod {
   #observe(
     wanted: Wanted,
     status: OwnerStatus | undefined,
-  ): { observed: Observed; intruder: string } {
+  ): { observed: Observed; intruder: string; running: (string | undefined)[] } {
     const { kubelet, cgroups, keeper } = this.#node;
     const { life, plan } = wanted;
     const phase = status === undefined || status.phase === 'released' ? 'none' : status.phase;
@@ -165,9 +143,10 @@ export class LockedPod {
       isKeeperConnected: keeper.isConnected,
       wasFenced: this.#fenced !== undefined,
       request: request === undefined ? 'none' : request === this.#asked ? 'asked' : 'ready',
+      isLetIn: status?.isIncoming === true && !status.isBarred,
       ...this.#observeEarly(wanted),
     };
-    return { observed, intruder: intruder ?? '' };
+    return { observed, intruder: intruder ?? '', running };
   }
 
   #observeEarly(wanted: Wanted): Pick<Observed, 'placement' | 'hasNewMounts'> {
@@ -175,7 +154,7 @@ export class LockedPod {
     if (attempt === undefined) return {};
     return {
       placement: placementOf(wanted, this.#node.settings.nodeName, attempt),
-      hasNewMounts: this.#gate !== undefined && !this.#told.has(`mounts ${this.#gate.pid}`),
+      hasNewMounts: this.#gate !== undefined && !this.#calls.told.has(`mounts ${this.#gate.pid}`),
     };
   }
 
@@ -186,7 +165,7 @@ export class LockedPod {
   }
 
   #progressOf({ life, phase, volume, processes }: Observed): LockedPod['progress'] {
-    if (this.#isCalling || this.#gate) return 'changing';
+    if (this.#calls.isBusy || this.#gate) return 'changing';
     if (phase === 'none' && life === 'deleted' && this.#node.keeper.isConnected) {
       return this.#node.cgroups.findPod(this.name.uid) === undefined ? 'over' : 'changing';
     }
@@ -196,70 +175,51 @@ export class LockedPod {
     return isFinished || isUngated || isRunning ? 'settled' : 'changing';
   }
 
-  /** One call at a time, so that each step is decided on the outcome of the one before. */
   #callKeeper({ plan, breaks }: Wanted, observed: Observed, intruder: string): void {
-    const { keeper } = this.#node;
-    const { uid } = this.name;
-    if (this.#isCalling || !keeper.isConnected) return;
+    const [{ keeper }, { uid }, calls] = [this.#node, this.name, this.#calls];
+    if (!calls.isReady || !keeper.isConnected) return;
     const step = nextStep(observed);
-    if (this.#isRestingAfterFailure()) return;
-    if (step === 'acquire') return this.#call(step, () => this.#acquire(plan));
-    if (step === 'withdraw') return this.#call(step, () => keeper.withdraw(uid));
+    if (step === 'acquire') return calls.start(step, () => this.#acquire(plan));
+    if (step === 'withdraw') return calls.start(step, () => keeper.withdraw(uid));
     if (step === 'fence') {
       const why = intruder ? ranWithoutGrant(intruder) : MOUNTED_WITHOUT_GRANT;
-      return this.#call(step, () => keeper.fence(this.#owner(plan), why));
+      return calls.start(step, () => keeper.fence(this.#owner(plan), why));
     }
     if (step === 'noteMounts' && this.#gate) {
       const { pid } = this.#gate;
-      return this.#callOnce(`mounts ${pid}`, async () =>
-        keeper.noteMounted(uid, storagesOfGate(pid)),
+      return calls.once(`mounts ${pid}`, async () => keeper.noteMounted(uid, storagesOfGate(pid)));
+    }
+    if (step === 'release' && !calls.told.has(`release ${observed.wasFenced}`)) {
+      return calls.once(`release ${observed.wasFenced}`, () => keeper.release(uid));
+    }
+    if (['waiting', 'held', 'unlocked', 'failing', 'paused'].includes(observed.phase))
+      this.#passOn(breaks);
+  }
+
+  #passOn(breaks: readonly BreakRequest[]): void {
+    const { locks = [], absent = [] } = this.#status() ?? {};
+    const blocked = absent.filter(({ heldBy }) => heldBy.length > 0);
+    for (const { name, token, revoke } of breaks) {
+      const order = revoke ? ORDERS[revoke] : 'break';
+      const what = `${order} ${name} ${token}`;
+      if (this.#calls.told.has(what) || ![...locks, ...blocked].some((it) => it.name === name))
+        continue;
+      return this.#calls.once(what, () =>
+        this.#node.keeper.break(this.name.uid, name, token, order),
       );
     }
-    if (step === 'release' && !this.#told.has(`release ${observed.wasFenced}`)) {
-      return this.#callOnce(`release ${observed.wasFenced}`, () => keeper.release(uid));
-    }
-    if (!['waiting', 'held', 'failing', 'paused'].includes(observed.phase)) return;
-    for (const { name, token } of breaks) {
-      const what = `break ${name} ${token}`;
-      if (this.#told.has(what) || !this.#status()?.locks.some((it) => it.name === name)) continue;
-      return this.#callOnce(what, () => keeper.break(uid, name, token));
-    }
-  }
-
-  #isRestingAfterFailure(): boolean {
-    const failure = this.#failure;
-    if (failure === undefined || failure.why.reason === 'RunVolumeUnusable') return false;
-    return performance.now() - failure.atMs < RETRY_MS;
-  }
-
-  #callOnce(what: string, call: () => Promise<void>): void {
-    this.#call(what, () => call().then(() => void this.#told.add(what)));
-  }
-
-  #call(step: string, call: () => Promise<void>): void {
-    this.#isCalling = true;
-    this.#log.debug({ step }, 'calling the keeper');
-    void Promise.try(call)
-      .then(() => (this.#failure = undefined))
-      .catch((error: unknown) => {
-        this.#asked = undefined;
-        if (error instanceof LockError)
-          return this.#fail({ reason: error.reason, message: error.message });
-        const message = `The node's keeper refused to ${step}: ${messageOf(error)} See the sidecar's log.`;
-        this.#fail({ reason: 'KeeperRefused', message });
-      })
-      .finally(() => {
-        this.#isCalling = false;
-        // Statuses that the call caused may still be on their way.
-        setImmediate(() => this.#node.wake(this.name.uid));
-      });
   }
 
   async #acquire(plan: Plan | undefined): Promise<void> {
     if (plan?.kind !== 'ready') return;
     const resources = resourcesOf(plan.locks, this.#gate?.pid, this.#node.settings);
     this.#asked = this.#requestOf(plan);
-    await this.#node.keeper.acquire(this.#owner(plan), resources);
+    try {
+      await this.#node.keeper.acquire(this.#owner(plan), resources);
+    } catch (error) {
+      this.#asked = undefined;
+      throw error;
+    }
   }
 
   #owner(plan: Plan | undefined): OwnerSpec {
@@ -277,9 +237,9 @@ export class LockedPod {
   }
 
   #listen(): PodSocket {
-    const { kubelet, keeper } = this.#node;
+    const { kubelet } = this.#node;
     const socket: PodSocket = new PodSocket(kubelet.openRunVolume(this.name.uid), {
-      status: () => (keeper.isConnected ? this.#status() : undefined),
+      api: this.#desk,
       onGate: (response) => this.#meet(response),
       onError: (error) => {
         this.#failRunVolume(error);
@@ -321,7 +281,10 @@ export class LockedPod {
     }
     this.#gate = undefined;
     if (verdict === 'admit') {
-      return gate.finish({ state: 'held', message: describeGrant(status?.locks ?? []) });
+      return gate.finish({
+        state: 'held',
+        message: status?.isIncoming ? status.message : describeGrant(status?.locks ?? []),
+      });
     }
     const cause = (this.#fenced ?? status)?.message ?? '';
     const message =
@@ -350,17 +313,13 @@ export class LockedPod {
     const isOverdue = nowMs - (this.#gateUnheardSinceMs ?? nowMs) > GATE_UNHEARD_MS;
     if (plan?.kind === 'stalled') return plan.why;
     const unheard = pod && isOverdue ? gateUnheard(pod) : undefined;
-    return this.#node.trouble() ?? this.#failure?.why ?? unheard;
+    return this.#node.trouble() ?? this.#runVolumeTrouble ?? this.#calls.failure ?? unheard;
   }
 
   #failRunVolume(error: unknown): void {
-    const message = `Cannot put the socket and tokens in the pod's /run/disklock: ${messageOf(error)}. Delete the pod, so that it is created again.`;
-    this.#fail({ reason: 'RunVolumeUnusable', message });
-    this.#gate?.tell({ state: 'waiting', message });
-  }
-
-  #fail(why: Notice): void {
-    if (why.reason !== this.#failure?.why.reason) this.#log.warn(why, 'pod cannot go on');
-    this.#failure = { why, atMs: performance.now() };
+    const why = runVolumeUnusable(messageOf(error));
+    if (!this.#runVolumeTrouble) this.#log.warn(why, 'pod cannot go on');
+    this.#runVolumeTrouble = why;
+    this.#gate?.tell({ state: 'waiting', message: why.message });
   }
 }

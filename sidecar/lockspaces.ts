@@ -8,7 +8,7 @@ import type { TendedSpec, TendedStatus } from '../locks/lockspaces/protocol.ts';
 import { messageOf } from '../locks/system-error.ts';
 import type { Notice } from '../locks/terms.ts';
 import { seconds } from '../locks/timing.ts';
-import type { NodeContext } from './locked-pod.ts';
+import type { NodeContext } from './node-context.ts';
 import { processOfContainer, startTimeOf } from './node/containers.ts';
 import { containerNamesById, type Pod } from './pod.ts';
 

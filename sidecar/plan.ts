@@ -42,7 +42,7 @@ const NOT_GATED: Notice = {
 };
 
 /** For a lock with no volume to open: a directory that every node has, and that never hangs. */
-const STAND_IN = '/proc';
+export const STAND_IN = '/proc';
 
 /** What a pod's locks are. It comes from the API's objects alone, never from the gate. */
 export function planLocks(pod: Pod, sources: Sources): Plan {
@@ -55,7 +55,12 @@ export function planLocks(pod: Pod, sources: Sources): Plan {
     if (requests.length === 0) throw new InputError('The pod names no lock.', RECREATE);
     const locks: PlannedLock[] = [];
     for (const request of requests) {
-      const planned = planLock(pod, gate, request, sources);
+      const planned = planLock(
+        pod,
+        request,
+        sources,
+        (spec) => locationOf(pod, gate, spec) ?? notInGate(request, spec),
+      );
       if ('reason' in planned) return stalled(planned);
       locks.push(planned);
     }
@@ -66,11 +71,16 @@ export function planLocks(pod: Pod, sources: Sources): Plan {
   }
 }
 
-function planLock(
+function notInGate({ name }: LockRequest, { claimName = '' }: DiskLockSpec): Notice {
+  const message = `The DiskLock ${quote(name)} guards the claim ${quote(claimName)}, which this pod's gate does not mount: ${REPLACED}`;
+  return { reason: 'ClaimNotMounted', message };
+}
+
+export function planLock(
   pod: Pod,
-  gate: Container,
   { name, mode }: LockRequest,
   sources: Sources,
+  locate: (spec: DiskLockSpec) => PlannedLock['location'] | Notice,
 ): PlannedLock | Notice {
   const spec = sources.lock(name);
   if (name === SOCKET_NAME) {
@@ -85,14 +95,11 @@ function planLock(
     const message = `The pod was not admitted for the acquire: ${spec.acquire} of the DiskLock ${quote(name)}: it lost a label, or ${REPLACED}`;
     return { reason: 'InvalidRequest', message };
   }
-  const location = locationOf(pod, gate, spec);
-  if (location === undefined) {
-    const message = `The DiskLock ${quote(name)} guards the claim ${quote(spec.claimName ?? '')}, which this pod's gate does not mount: ${REPLACED}`;
-    return { reason: 'ClaimNotMounted', message };
-  }
-  const { driver, takeover, onLoss } = spec;
+  const location = locate(spec);
+  if ('reason' in location) return location;
+  const { driver, takeover, onLoss, rank } = spec;
   const failoverAfterMs = parseDurationMs(spec.failoverAfter);
-  const direct = { name, mode, location, driver, failoverAfterMs, takeover, onLoss };
+  const direct = { name, mode, location, driver, failoverAfterMs, takeover, onLoss, rank };
   return spec.lockspace === undefined ? direct : inLockspace(direct, spec, sources);
 }
 

@@ -15,7 +15,11 @@ function setUp(prepare = (_volume, _outside) => {}) {
   fs.symlinkSync(volume, join(folder, 'short'));
   prepare(volume, outside);
   const status = () => ({ phase: 'held', reason: '', message: '', locks: [{ name: 'data' }] });
-  const socket = new PodSocket(fs.openSync(volume, 'r'), { status, onGate() {}, onError() {} });
+  const socket = new PodSocket(fs.openSync(volume, 'r'), {
+    api: { status },
+    onGate() {},
+    onError() {},
+  });
   const ask = () =>
     new Promise((resolve, reject) => {
       const socketPath = join(folder, 'short/sock');

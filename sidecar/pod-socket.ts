@@ -1,14 +1,22 @@
 import { randomBytes } from 'node:crypto';
-import { closeSync, lstatSync, mkdirSync, renameSync, unlinkSync, writeFileSync } from 'node:fs';
-import type { Server, ServerResponse } from 'node:http';
+import {
+  closeSync,
+  lstatSync,
+  mkdirSync,
+  renameSync,
+  rmSync,
+  unlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import type { ServerResponse } from 'node:http';
 import { SOCKET_NAME } from '../crds/names.ts';
-import { createOwnerServer } from '../locks/client/owner-api.ts';
+import { type OwnerApi, OwnerServer } from '../locks/client/owner-api.ts';
 import type { OwnerStatus } from '../locks/keeper/protocol.ts';
 import { entryOf, openDirectoryBeneath } from '../locks/linux/beneath.ts';
 import { GATE_PATH } from './gate/protocol.ts';
 
 export type PodSocketOptions = Readonly<{
-  status(): OwnerStatus | undefined;
+  api: OwnerApi;
   onGate(response: ServerResponse): void;
   onError(error: Error): void;
 }>;
@@ -29,20 +37,19 @@ function withoutUmask(create: () => void): void {
  */
 export class PodSocket {
   readonly #directory: number;
-  readonly #server: Server;
+  readonly #server: OwnerServer;
   readonly #tokens = new Map<string, number>();
 
   /** Takes over the descriptor of the pod's run volume. */
   constructor(directory: number, options: PodSocketOptions) {
     this.#directory = directory;
-    const routes = new Map([[`POST ${GATE_PATH}`, options.onGate]]);
-    this.#server = createOwnerServer({ status: options.status, routes });
-    this.#server.on('error', options.onError);
+    this.#server = new OwnerServer(options.api, new Map([[`POST ${GATE_PATH}`, options.onGate]]));
+    this.#server.http.on('error', options.onError);
     // The full path is longer than a socket's address may be.
     const path = entryOf(directory, SOCKET_NAME);
     try {
       if (lstatSync(path, { throwIfNoEntry: false })) unlinkSync(path);
-      withoutUmask(() => this.#server.listen(path));
+      withoutUmask(() => this.#server.http.listen(path));
     } catch (error) {
       closeSync(directory);
       throw error;
@@ -68,11 +75,36 @@ export class PodSocket {
     this.#tokens.set(lock, token);
   }
 
+  /** There is a token for each lock that is held, and for no other. */
+  showTokens({ locks, absent = [] }: OwnerStatus): void {
+    for (const { name, token = 0 } of locks) this.writeToken(name, token);
+    const held = locks.map(({ name }) => name);
+    for (const lock of new Set([...this.#tokens.keys(), ...absent.map(({ name }) => name)])) {
+      if (
+        held.includes(lock) ||
+        !lstatSync(entryOf(this.#directory, lock), { throwIfNoEntry: false })?.isDirectory()
+      )
+        continue;
+      const directory = openDirectoryBeneath(this.#directory, lock);
+      try {
+        rmSync(entryOf(directory, 'token'), { force: true });
+      } finally {
+        closeSync(directory);
+      }
+      this.#tokens.delete(lock);
+    }
+  }
+
+  /** Sends the events that have come about. */
+  update(): void {
+    this.#server.update();
+  }
+
   /** Afterwards nothing of ours keeps the volume mounted. Each connection would, too. */
   close(): void {
     // This unlinks the socket by its path, so the descriptor in that path must still be ours.
-    this.#server.close();
-    this.#server.closeAllConnections();
+    this.#server.http.close();
+    this.#server.http.closeAllConnections();
     closeSync(this.#directory);
   }
 }

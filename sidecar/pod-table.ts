@@ -1,7 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { BreakRequest, PodReport } from '../crds/lock-node.ts';
+import type { LockNodeSpec, PodReport } from '../crds/lock-node.ts';
 import type { OwnerStatus } from '../locks/keeper/protocol.ts';
-import { LockedPod, type NodeContext } from './locked-pod.ts';
+import { LockedPod } from './locked-pod.ts';
+import type { NodeContext } from './node-context.ts';
 import { planLocks, type Sources } from './plan.ts';
 import { asksForLocks, lifeOf, type Pod, type PodName } from './pod.ts';
 
@@ -14,7 +15,8 @@ export type ClusterView = Readonly<{
   sources(name: PodName): Sources;
   /** The pod has left the table. */
   forget(uid: string): void;
-  breaks(): readonly BreakRequest[];
+  /** Undefined while they are not known. */
+  requests(): LockNodeSpec | undefined;
 }>;
 
 /** The node's locked pods: those that the API server lists, and those that only the keeper knows. */
@@ -60,11 +62,14 @@ export class PodTable {
     const before = locked.report;
     try {
       const pod = cluster.isSynced() ? cluster.pod(locked.name) : undefined;
+      const [sources, requests] = [cluster.sources(locked.name), cluster.requests()];
       locked.reconcile({
         life: lifeOf(pod, cluster.isSynced()),
         pod,
-        plan: pod && planLocks(pod, cluster.sources(locked.name)),
-        breaks: cluster.breaks().filter((it) => it.namespace === namespace),
+        plan: pod && planLocks(pod, sources),
+        sources,
+        breaks: requests?.breaks.filter((it) => it.namespace === namespace) ?? [],
+        handovers: requests && (requests.handovers ?? []),
       });
     } catch (error) {
       // One pod's trouble must not stop the others. The next sweep tries again.

@@ -11,6 +11,7 @@ const Container = z.object({
     z.object({
       name: z.string(),
       mountPath: z.string(),
+      readOnly: z.boolean().optional(),
       subPath: z.string().optional(),
       subPathExpr: z.string().optional(),
     }),
@@ -18,10 +19,18 @@ const Container = z.object({
   volumeDevices: list(z.object({ name: z.string(), devicePath: z.string() })),
 });
 
+const ContainerState = z.object({
+  running: z.object({}).optional(),
+  waiting: z.object({}).optional(),
+  terminated: z.object({ reason: z.string().optional() }).optional(),
+});
+
 const ContainerStatus = z.object({
   name: z.string(),
   containerID: z.string().optional(),
-  state: z.object({ running: z.object({}).optional() }).optional(),
+  restartCount: z.number().optional(),
+  state: ContainerState.optional(),
+  lastState: ContainerState.optional(),
 });
 
 /** This must accept every pod, since one that cannot be read looks as if it had been deleted. */

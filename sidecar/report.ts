@@ -18,6 +18,7 @@ const STATES: Readonly<Record<Phase, PodState | undefined>> = {
   starting: 'Waiting',
   waiting: 'Waiting',
   held: 'Held',
+  unlocked: 'Held',
   failing: 'Failing',
   paused: 'Paused',
   fencing: 'Fencing',
@@ -33,21 +34,50 @@ export type PodFacts = Readonly<{
   status: OwnerStatus | undefined;
   trouble: Notice | undefined;
   attempt?: string | undefined;
+  objection?: Notice | undefined;
 }>;
 
 /** Undefined for a pod that neither holds nor wants a lock. A holder needs no Pod object. */
 export function reportPod(name: PodName, facts: PodFacts): PodReport | undefined {
-  const { life, pod, plan, status, trouble, attempt } = facts;
-  const state = (status && STATES[status.phase]) ?? 'Waiting';
+  const { life, pod, plan, status, trouble, attempt, objection } = facts;
+  const mapped = (status && STATES[status.phase]) ?? 'Waiting';
+  const state = mapped === 'Held' && status?.locks.length === 0 ? 'Unlocked' : mapped;
   if (state === 'Waiting' && life !== 'live') return undefined;
   // A pod that was fenced for having no grant has no locks in the keeper.
   const since = pod?.metadata.creationTimestamp;
-  const wanted = since === undefined ? [] : (plan?.locks ?? []);
+  const hasRun = state === 'Unlocked' || status?.absent?.length;
+  const wanted = since === undefined || hasRun ? [] : (plan?.locks ?? []);
   const locks = status?.locks.length
     ? status.locks.map(reportLock)
     : wanted.map((it) => ({ name: it.name, mode: it.mode, since: since ?? '', heldBy: [] }));
   const { reason, message } = noticeOf(state, status, trouble);
-  return { ...name, state, reason, message, locks, ...(attempt !== undefined && { attempt }) };
+  const rest = { ...(status && reportChanges(status)), ...(objection && { objection }) };
+  return {
+    ...name,
+    state,
+    reason,
+    message,
+    locks,
+    ...rest,
+    ...(attempt !== undefined && { attempt }),
+  };
+}
+
+function reportChanges({
+  absent = [],
+  isBarred,
+  succession,
+  state,
+}: OwnerStatus): Partial<PodReport> {
+  const lacking = absent.map((lock) => ({
+    ...reportLock(lock),
+    ...(lock.offer && { offer: lock.offer }),
+  }));
+  return {
+    ...(lacking.length > 0 && { absent: lacking }),
+    ...(isBarred && { standsBy: true }),
+    ...(succession && { handover: { uid: succession.id, locks: succession.locks, state } }),
+  };
 }
 
 function noticeOf(

@@ -144,7 +144,7 @@ export class Sidecar {
           ),
       sources: (name) => this.#sourcesOf(name),
       forget: (uid) => this.#volumes.forget(uid),
-      breaks: () => this.#lockNodes.get(this.#settings.nodeName)?.spec.breaks ?? [],
+      requests: () => this.#lockNodes.get(nodeName)?.spec,
     };
   }
 

@@ -68,3 +68,31 @@ export function gateUnheard({ spec }: Pod): Notice {
     message: `The pod's gate runs but has not reached the node's sidecar. ${remedy}`,
   };
 }
+
+export const DISMISSED: Notice = {
+  reason: 'HandoverFailed',
+  message: 'It was started for a live handover, which ended before it had the lock.',
+};
+
+export const NOT_INVITED: Notice = {
+  reason: 'NotInvited',
+  message:
+    'This pod is incoming or has handed its locks over. It can acquire only as the target of a live LockHandover, and then all of its locks at once.',
+};
+
+export const LOCKED_BY_MOUNT: Notice = {
+  reason: 'LockedByMount',
+  message:
+    'With acquire: BeforeMount a lock lasts as long as the mount, so it cannot change while the pod runs. Use acquire: BeforeStart.',
+};
+
+export const NOT_KNOWN: Notice = {
+  reason: 'Unknown',
+  message:
+    "The node's sidecar is still reading the pod from the API server. Ask again in a second.",
+};
+
+export function runVolumeUnusable(cause: string): Notice {
+  const message = `Cannot put the socket and tokens in the pod's /run/disklock: ${cause}. Delete the pod, so that it is created again.`;
+  return { reason: 'RunVolumeUnusable', message };
+}

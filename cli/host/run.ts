@@ -4,7 +4,7 @@ import { rmSync } from 'node:fs';
 import { hostname, tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { InputError } from '../../crds/input-error.ts';
-import { createOwnerServer } from '../../locks/client/owner-api.ts';
+import { OwnerServer } from '../../locks/client/owner-api.ts';
 import { currentBoot } from '../../locks/host.ts';
 import {
   type OwnerSpec,
@@ -14,6 +14,7 @@ import {
 import { RunDirectory } from '../../locks/run-directory.ts';
 import type { DriverName, OnLoss, Takeover } from '../../locks/terms.ts';
 import { Command } from './command.ts';
+import { hostDesk } from './desk.ts';
 import { checkKillpath } from './killpath.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 import { placesOf } from './place.ts';
@@ -93,7 +94,11 @@ export async function run(
     labels: {},
   };
   const supervision = new Supervision(command, owner, { ...options, ...settings });
-  const server = createOwnerServer({ status: () => supervision.status });
+  const at = (path: string): Promise<ResourceSpec[]> =>
+    resourcesOf([path], { ...options, key: undefined, resource: undefined }, settings);
+  const api = new OwnerServer(hostDesk(supervision.keeper, id, { own: resources, at }));
+  supervision.onStatus = () => api.update();
+  const server = api.http;
   const mask = process.umask(0o077);
   server.listen(socket);
   process.umask(mask);

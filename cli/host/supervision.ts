@@ -20,15 +20,16 @@ type Options = Readonly<{
 
 /** Follows one owner from its wait to its end, tells the user, and decides the exit status. */
 export class Supervision {
-  status: OwnerStatus | undefined;
+  onStatus: () => void = () => {};
+  readonly keeper: KeeperClient;
   readonly #command: Command;
   readonly #owner: OwnerSpec;
   readonly #options: Options;
-  readonly #keeper: KeeperClient;
   readonly #outcome = Promise.withResolvers<number>();
   readonly #said = new Set<string>();
   /** In the user's order, which is not the keeper's. */
   #names: readonly string[] = [];
+  #status: OwnerStatus | undefined;
   #hasStarted = false;
   #isDecided = false;
   #isOutOfTime = false;
@@ -38,7 +39,7 @@ export class Supervision {
     this.#command = command;
     this.#owner = owner;
     this.#options = options;
-    this.#keeper = new KeeperClient({
+    this.keeper = new KeeperClient({
       runDirectory: options.runDirectory,
       ownerId: owner.id,
       onStatus: (status) => this.#hear(status),
@@ -53,7 +54,7 @@ export class Supervision {
     if (timeout !== undefined) setTimeout(() => this.#timedOut(), timeout).unref();
     // A turn later, so that a Ctrl-C which ended it is first seen as that.
     void this.#command.exited.then((status) => setImmediate(() => this.#exited(status)));
-    this.#keeper.acquire(this.#owner, resources).catch((error) => this.#lostKeeper(error));
+    this.keeper.acquire(this.#owner, resources).catch((error) => this.#lostKeeper(error));
     return this.#outcome.promise;
   }
 
@@ -63,9 +64,9 @@ export class Supervision {
     if (this.#hasStarted) this.#command.enclosure.remove();
     else await this.#command.abandon();
     // A grant may have come just too late. It is given back now instead of at the next look.
-    if (this.#keeper.isConnected) this.#keeper.release(this.#owner.id).catch(() => {});
+    if (this.keeper.isConnected) this.keeper.release(this.#owner.id).catch(() => {});
     await new Promise(setImmediate);
-    this.#keeper.close();
+    this.keeper.close();
   }
 
   #decide(status: number): void {
@@ -74,11 +75,13 @@ export class Supervision {
   }
 
   #hear(status: OwnerStatus): void {
-    const wasTroubled = this.status?.phase === 'failing' || this.status?.phase === 'paused';
-    this.status = status;
+    const wasTroubled = this.#status?.phase === 'failing' || this.#status?.phase === 'paused';
+    this.#status = status;
+    this.onStatus();
     if (this.#isDecided) return;
     switch (status.phase) {
       case 'starting':
+      case 'unlocked':
       case 'releasing':
         return;
       case 'waiting':
@@ -145,7 +148,7 @@ export class Supervision {
       this.#tell('not acquired', { reason: 'EndedBeforeGrant', message });
       return this.#decide(EXIT.notAcquired);
     }
-    this.#keeper.release(this.#owner.id).catch(() => {});
+    this.keeper.release(this.#owner.id).catch(() => {});
     setTimeout(() => {
       if (this.#isFenced || this.#command.enclosure.state() !== 'occupied') return;
       const message = 'The command has ended. The lock stays until the processes it left have too.';
@@ -157,7 +160,7 @@ export class Supervision {
     this.#isOutOfTime = true;
     if (this.#hasStarted || this.#isDecided) return;
     // Even a timeout of 0 gets one whole try.
-    if (this.status?.phase === 'waiting') return this.#waiting(this.status);
+    if (this.#status?.phase === 'waiting') return this.#waiting(this.#status);
     setTimeout(() => {
       if (this.#hasStarted) return;
       const message = `The keeper gave no answer. See the logs in ${this.#options.runDirectory}.`;
@@ -174,7 +177,7 @@ export class Supervision {
     }
     this.#command.forward(signal);
     // A frozen command cannot act on the signal, and must not be thawed to do so.
-    if (this.status?.phase === 'paused') this.#keeper.release(this.#owner.id).catch(() => {});
+    if (this.#status?.phase === 'paused') this.keeper.release(this.#owner.id).catch(() => {});
   }
 
   #lostKeeper(error: unknown): void {

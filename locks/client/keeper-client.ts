@@ -1,6 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Order } from '../drivers/orders.ts';
 import { type Caller, DisconnectedError } from '../ipc/caller.ts';
 import {
+  type Change,
+  changeSchema,
   type KeeperRequest,
   keeperInfoSchema,
   type OwnerSpec,
@@ -8,6 +11,10 @@ import {
   ownerStatusSchema,
   type Phase,
   type ResourceSpec,
+  type Signals,
+  type Succession,
+  signalsSchema,
+  type TakeOrder,
 } from '../keeper/protocol.ts';
 import { type Vitals, vitalsSchema } from '../keeper/vitals.ts';
 import { type TendedSpec, type TendedStatus, tendedStatusSchema } from '../lockspaces/protocol.ts';
@@ -43,6 +50,10 @@ export type KeeperClientOptions = Readonly<{
   version?: string;
   log?: Log;
 }>;
+
+/** An offer does not outlive its keeper. */
+const isCalm = ({ phase, succession }: OwnerStatus): boolean =>
+  ['waiting', 'held', 'unlocked', 'fenced'].includes(phase) && succession === undefined;
 
 type Request = Readonly<{ owner: OwnerSpec; resources: readonly ResourceSpec[] }>;
 
@@ -117,23 +128,58 @@ export class KeeperClient {
     });
   }
 
-  /** Has a holder's or waiter's volume record that grants up to `token` are void. */
-  async break(ownerId: string, name: string, token: number): Promise<void> {
-    await this.#withKeeper((keeper) => keeper.call({ op: 'break', ownerId, name, token }));
+  /** Gives an order to the grants up to `token`: the owner's own, or those that it waits for. */
+  async break(ownerId: string, name: string, token: number, order?: Order): Promise<void> {
+    await this.#call({ op: 'break', ownerId, name, token, order });
+  }
+
+  async letIn(ownerId: string): Promise<void> {
+    await this.#call({ op: 'letIn', ownerId });
+  }
+
+  async bar(ownerId: string): Promise<void> {
+    await this.#call({ op: 'bar', ownerId });
+  }
+
+  async nameHeir(ownerId: string, succession: Succession | undefined): Promise<void> {
+    await this.#call({ op: 'nameHeir', ownerId, succession });
+  }
+
+  /** After `signal`, it still waits for the outcome of an attempt that has begun. */
+  async take(ownerId: string, order: TakeOrder, signal?: AbortSignal): Promise<Change> {
+    const cancel = (): void =>
+      void this.#keeper?.call({ op: 'cancelTake', ownerId }).catch(() => {});
+    signal?.addEventListener('abort', cancel);
+    try {
+      const answer = await this.#withKeeper((keeper) =>
+        keeper.call({
+          op: 'take',
+          ownerId,
+          order: signal?.aborted ? { ...order, timeoutMs: 0 } : order,
+        }),
+      );
+      return changeSchema.parse(answer);
+    } finally {
+      signal?.removeEventListener('abort', cancel);
+    }
+  }
+
+  async drop(ownerId: string, names?: string[]): Promise<Change> {
+    return changeSchema.parse(await this.#call({ op: 'drop', ownerId, names }));
+  }
+
+  async signals(ownerId: string): Promise<Signals> {
+    return signalsSchema.parse(await this.#call({ op: 'signals', ownerId }));
   }
 
   /** Names file systems that a holder got after its grant, to be flushed before the release. */
   async noteMounted(ownerId: string, storages: Storage[]): Promise<void> {
-    await this.#withKeeper((keeper) => keeper.call({ op: 'mounted', ownerId, storages }));
+    await this.#call({ op: 'mounted', ownerId, storages });
   }
 
   /** A new keeper tends nothing until it is told, so call this again and again. */
   async tend(lockspaces: TendedSpec[]): Promise<TendedStatus[]> {
-    let answer: unknown;
-    await this.#withKeeper(async (keeper) => {
-      answer = await keeper.call({ op: 'tend', lockspaces });
-    });
-    return tendedStatusSchema.array().parse(answer);
+    return tendedStatusSchema.array().parse(await this.#call({ op: 'tend', lockspaces }));
   }
 
   /** Rejects at once if no keeper is connected. One that is stopped never answers. */
@@ -144,7 +190,7 @@ export class KeeperClient {
 
   async setStoppedHosts(hosts: readonly Boot[]): Promise<void> {
     this.#stoppedHosts = [...hosts];
-    await this.#withKeeper((keeper) => keeper.call({ op: 'stoppedHosts', hosts: [...hosts] }));
+    await this.#call({ op: 'stoppedHosts', hosts: [...hosts] });
   }
 
   /**
@@ -162,8 +208,7 @@ export class KeeperClient {
       if (!oldWatchdog && keeper.version === this.#version('keeper')) return true;
       // A process that waits on a hung mount cannot end, and its successor could not start.
       if (keeper.isStuck) return false;
-      const calm = ['waiting', 'held', 'fenced'];
-      if (!this.#statuses.values().every(({ phase }) => calm.includes(phase))) return false;
+      if (!this.#statuses.values().every(isCalm)) return false;
       process.kill((oldWatchdog ? watchdog : keeper).pid, 'SIGKILL');
       await (oldWatchdog ? watchdogLine : keeperLine).closed;
     } catch (error) {
@@ -184,16 +229,17 @@ export class KeeperClient {
     return this.#options.version ?? programVersion(daemon);
   }
 
-  async #withKeeper(act: (keeper: Caller<KeeperRequest>) => Promise<unknown>): Promise<void> {
+  #call(request: KeeperRequest): Promise<unknown> {
+    return this.#withKeeper((keeper) => keeper.call(request));
+  }
+
+  async #withKeeper<T>(act: (keeper: Caller<KeeperRequest>) => Promise<T>): Promise<T> {
     for (;;) {
       await this.#connected.promise;
       this.#closing.signal.throwIfAborted();
       const keeper = this.#keeper;
       try {
-        if (keeper) {
-          await act(keeper);
-          return;
-        }
+        if (keeper) return await act(keeper);
       } catch (error) {
         if (!(error instanceof DisconnectedError)) throw error;
       }
@@ -278,7 +324,8 @@ export class KeeperClient {
 
   #hearWatchdog({ ownerId, stage, why }: StageReport): void {
     const last = this.#statuses.get(ownerId);
-    const wasRunning = last && ['held', 'failing', 'paused', 'fencing'].includes(last.phase);
+    const wasRunning =
+      last && ['held', 'unlocked', 'failing', 'paused', 'fencing'].includes(last.phase);
     if (!wasRunning || !why || !hasReached(stage, 'terminating')) return;
     const notice = last.phase === 'fencing' ? {} : why;
     this.#hear({ ...last, ...notice, phase: stage === 'quiet' ? 'fenced' : 'fencing' });

@@ -1,6 +1,8 @@
 import type { DiskFile, Volume } from '../disk.ts';
 import type { Boot, Holder, Identity, Mode, Notice, Takeover } from '../terms.ts';
 import type { Lockspace } from './lockspace.ts';
+import type { Order } from './orders.ts';
+import type { Mark } from './succession.ts';
 
 /**
  * What is guarded: a directory, or one file in it. The caller opens and closes the volume. With a
@@ -22,6 +24,10 @@ export type LockRequest = Readonly<{
   hasStopped(boot: Boot): boolean;
   /** For a lease: refuse unless it has this version, which means that nobody has had it since. */
   atVersion?: number | undefined;
+  /** Refuse if anyone can have written since this grant. */
+  after?: Mark | undefined;
+  /** A grant that is kept for one of these heirs is not in the way. */
+  heirKeys?: readonly string[] | undefined;
 }>;
 
 /** Why a lock cannot be had now. Contention is an answer; only trouble rejects. */
@@ -41,6 +47,11 @@ export type Attempt = { kind: 'granted'; hold: Hold } | { kind: 'busy'; obstacle
 export interface Contender {
   /** Only reads. Undefined means that an attempt is worth making. */
   probe(): Promise<Obstacle | undefined>;
+  /**
+   * For an heir, after a clear probe: takes over what keeps other programs out, and has it until the
+   * offer ends or it closes. It grants nothing, so the predecessor can still take the lock back.
+   */
+  approach?(): Promise<Obstacle | undefined>;
   /** One attempt, which never queues. The grant records that pending writes are covered. */
   tryAcquire(): Promise<Attempt>;
   close(): Promise<void>;
@@ -48,15 +59,40 @@ export interface Contender {
 
 export type Renewal =
   /** Nobody has taken the lock, and nobody can within `failoverAfter` of `hold.provenAtMs`. */
-  | { kind: 'renewed' }
+  | { kind: 'renewed'; isRecalled?: true }
   /** As `renewed`, but someone broke the lock: stop the owner, renewing until it is quiet. */
   | { kind: 'revoked'; why: Notice }
   /** Kill the owner now. */
   | { kind: 'lost'; why: Notice };
 
+/**
+ * A grant that is kept for an heir. It is in the way of all others as before, and the heir's grant
+ * overtakes it. One call at a time, and any may be repeated.
+ *
+ * Invariant: nothing is ever written under this grant again, so it does not matter when a write of
+ * the offer lands. Its owner gets the lock back only as one more heir, with a new token.
+ */
+export interface Offer {
+  /** The first makes the offer. False if the grant is no longer ours. */
+  renew(): Promise<boolean>;
+  /** Makes way for an heir that has come. Cheap. False once the lock has passed. */
+  attend(): Promise<boolean>;
+  end(): Promise<void>;
+}
+
+/** What another host of a lockspace has sent. The numbers have 64 bits, so they are in decimal. */
+export type Signal = Readonly<{
+  event: string;
+  data: string;
+  fromHostId: number;
+  fromGeneration: number;
+}>;
+
 /** One call at a time. A call that rejects proves nothing, and may be repeated. */
 export interface Hold {
   readonly token: number;
+  /** Undefined for a grant that took no lock. */
+  readonly mark: Mark | undefined;
   readonly since: string;
   /** When the last good renewal was issued. Undefined for a grant that took no lock. */
   readonly provenAtMs: number | undefined;
@@ -74,6 +110,10 @@ export interface Hold {
   renew(covered: boolean): Promise<Renewal>;
   /** Call only when the owner's processes are gone and their data is flushed. */
   release(): Promise<void>;
+  /** In place of `release`, on the same condition. Does no I/O. Only `close` may follow. */
+  offerTo?(heirKey: string): Offer;
+  /** What the lockspace's hosts are sending to this grant. May be called beside other calls. */
+  signals?(): Promise<Signal[]>;
   /** Unlocks and closes, released or not. Never rejects. */
   close(): Promise<void>;
 }
@@ -105,6 +145,6 @@ export interface LockDriver {
   adopt(target: Target, adoption: Adoption): Hold;
   /** Writes nothing. */
   inquire(target: Target): Promise<Inquiry>;
-  /** Voids the grants up to `token`. A live holder is fenced; nobody succeeds it any earlier. */
-  revoke(target: Target, token: number): Promise<void>;
+  /** Leaves an order for the grants up to `token`. Nobody succeeds a live holder any earlier. */
+  revoke(target: Target, token: number, order?: Order): Promise<void>;
 }

@@ -14,11 +14,20 @@ export type Rival = Readonly<{
   broken: boolean;
   /** It never got as far as starting a process. */
   neverStarted: boolean;
+  /** It has flushed and stopped for good, and only keeps the lock for its heir. */
+  isOffered?: boolean;
 }>;
 
 export function nameHolders(holders: readonly Holder[]): string {
   const names = holders.slice(0, 3).map(({ name, node }) => printable(`${name} on ${node}`));
   return names.join(', ') + (holders.length > 3 ? ` and ${holders.length - 3} more` : '');
+}
+
+export function isHeirOf(
+  { heir }: Readonly<{ heir?: string | undefined }>,
+  request: LockRequest,
+): boolean {
+  return heir !== undefined && (request.heirKeys?.includes(heir) ?? false);
 }
 
 function hasStopped({ holder }: Rival, request: LockRequest): boolean {
@@ -29,7 +38,8 @@ function hasStopped({ holder }: Rival, request: LockRequest): boolean {
 /** Nothing shortens the silence: a policy only decides whether silence is enough. */
 function mayReplace(rival: Rival, request: LockRequest): boolean {
   if (rival.silentMs < rival.failoverAfterMs) return false;
-  if (rival.neverStarted || rival.broken || hasStopped(rival, request)) return true;
+  if (rival.neverStarted || rival.isOffered || rival.broken) return true;
+  if (hasStopped(rival, request)) return true;
   return request.takeover === 'Always' || (request.takeover === 'Safe' && rival.covered);
 }
 
@@ -42,6 +52,9 @@ export function obstacleFrom(rivals: readonly Rival[], request: LockRequest): Ob
   if (remaining.length === 0) return undefined;
   const heldBy = remaining.map(({ holder }) => holder);
   const names = nameHolders(heldBy);
+  if (remaining.every((rival) => rival.isOffered && seemsAlive(rival))) {
+    return { reason: 'HandingOver', message: `${names} is handing the lock over.`, heldBy };
+  }
   if (remaining.some(seemsAlive)) {
     return { reason: 'HeldElsewhere', message: `Held by ${names}.`, heldBy };
   }

@@ -10,6 +10,7 @@ export function unlockedHold(saved: unknown): Hold {
   const { since, caveat } = savedSchema.parse(saved);
   return {
     token: 0,
+    mark: undefined,
     since,
     provenAtMs: undefined,
     caveat,

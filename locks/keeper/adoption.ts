@@ -34,9 +34,17 @@ export function adopt(ports: KeeperPorts, saved: SavedOwner, survivor?: Survivor
   const real = saved.locks.filter(({ opened }) => opened !== undefined);
   const grants = real.flatMap(regain);
   const hasEnded = saved.ending && ports.enclosure(saved.owner.enclosure).state() !== 'occupied';
-  const isLost = saved.granted && grants.length < real.length && !hasEnded;
+  const isMissing = ({ resource, passage }: SavedLock): boolean =>
+    passage !== 'arriving' && passage !== 'spent' && !grants.some((it) => it.resource === resource);
+  const isLost = saved.granted && real.some(isMissing) && !hasEnded;
+  // Nobody would renew one that is guarded and was not regained, and the owner would die for it.
+  for (const { name } of isLost ? [] : (guard?.locks ?? [])) {
+    const isSpare = !real.some((it) => it.resource.name === name && isMissing(it));
+    if (isSpare && !grants.some(({ resource }) => resource.name === name))
+      survivor?.link.disarm(saved.owner.id, name);
+  }
   const underway = guard && hasReached(guard.stage, 'terminating') ? guard.why : undefined;
   const fencedFor = saved.fencedFor ?? underway ?? (isLost ? GUARDS_DIED : undefined);
-  const { locks, granted, ending, mounted } = saved;
-  return { locks, grants, granted, ending, mounted, fencedFor };
+  const { locks, granted, ending, mounted, leave } = saved;
+  return { locks, grants, granted, ending, mounted, fencedFor, leave };
 }

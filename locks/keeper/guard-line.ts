@@ -1,5 +1,5 @@
 import type { Notice } from '../terms.ts';
-import type { Answer, Stage, StageReport } from '../watchdog/protocol.ts';
+import { type Answer, hasReached, type Stage, type StageReport } from '../watchdog/protocol.ts';
 import type { HeldLock } from './held-lock.ts';
 import type { WatchdogLink } from './ports.ts';
 import type { OwnerSpec } from './protocol.ts';
@@ -45,6 +45,11 @@ export class GuardLine {
     void this.#await(link, answer, reports);
   }
 
+  add(locks: readonly HeldLock[]): void {
+    for (const lock of locks) this.#locks.add(lock);
+    this.connect(this.#link);
+  }
+
   renewed(lock: HeldLock): void {
     const link = this.#link;
     if (!link || !this.#locks.has(lock)) return;
@@ -68,6 +73,7 @@ export class GuardLine {
     this.isArmed = true;
     // No more will be heard, and a release must not wait for ever for a cut-off to end.
     if (this.stage === 'cutting') this.stage = 'killing';
+    if (!hasReached(this.stage, 'terminating')) this.stage = 'healthy';
   }
 
   hear({ stage, why }: StageReport): void {

@@ -5,6 +5,7 @@ import { afterMs, dueAtMs } from '../timing.ts';
 import type { Deadline } from '../watchdog/ladder.ts';
 import { describeVolumes, type GuardedLock, type RenewalReport } from '../watchdog/protocol.ts';
 import { guardedStorage } from './indirect.ts';
+import { Reservation } from './reservation.ts';
 import type { Grant } from './wait.ts';
 
 /** After this many times `failoverAfter`, a record that cannot be written is left unreleased. */
@@ -14,8 +15,11 @@ export interface LockEvents {
   /** There is something new to tell the watchdog. */
   renewed(lock: HeldLock): void;
   tried(tookMs: number, hasFailed: boolean): void;
-  lost(why: Notice): void;
+  lost(why: Notice, lock: HeldLock): void;
   askedToLeave(why: Notice): void;
+  recalled(lock: HeldLock): void;
+  /** It was offered, and someone has taken it. */
+  passed(lock: HeldLock): void;
   /** While true, no new call may go to the storage. */
   isCuttingOff(): boolean;
 }
@@ -27,6 +31,9 @@ export class HeldLock {
   guardedAtMs: number;
   coverage: Coverage | undefined;
   lastError: string | undefined;
+  /** When someone first asked for its release. */
+  recalledAtMs: number | undefined;
+  reservation: Reservation | undefined;
   readonly #runtime: Runtime;
   readonly #events: LockEvents;
   readonly #alarm: Alarm;
@@ -37,6 +44,7 @@ export class HeldLock {
   #reports = 0;
   #sentDescriptors = '';
   #isRenewing = true;
+  #isClosed = false;
   #renewals: Promise<void> | undefined;
 
   constructor(runtime: Runtime, grant: Grant, events: LockEvents) {
@@ -108,7 +116,7 @@ export class HeldLock {
 
   /** Renewals go on meanwhile, so a slow flush keeps successors out. */
   async flush(): Promise<void> {
-    for (;;) {
+    while (!this.#isClosed) {
       await this.#outlastCutOff();
       try {
         await this.grant.target.volume.flush();
@@ -119,8 +127,11 @@ export class HeldLock {
     }
   }
 
-  async release(): Promise<void> {
+  /** With an heir, it resolves once the offer is made, and `close` sees that to its end. */
+  async release(heirKey?: string): Promise<void> {
     const { hold, resource } = this.grant;
+    const offer = heirKey === undefined ? undefined : hold.offerTo?.(heirKey);
+    this.reservation = offer && new Reservation(this.#runtime, offer, resource.failoverAfterMs);
     this.#isRenewing = false;
     this.#alarm.ring();
     await this.#renewals;
@@ -128,7 +139,7 @@ export class HeldLock {
     do {
       await this.#outlastCutOff();
       try {
-        return await hold.release();
+        return await (this.reservation?.open() ?? hold.release());
       } catch (error) {
         await this.#failed('release', error);
       }
@@ -136,6 +147,8 @@ export class HeldLock {
   }
 
   async close(): Promise<void> {
+    this.#isClosed = true;
+    await this.reservation?.run(() => this.#events.passed(this));
     await this.grant.hold.close();
     await this.grant.target.volume.close();
   }
@@ -154,7 +167,8 @@ export class HeldLock {
       try {
         const renewal = await hold.renew(covered);
         this.#events.tried(this.#runtime.nowMs() - issuedAtMs, false);
-        if (renewal.kind !== 'renewed') this.#events.lost(renewal.why);
+        if (renewal.kind !== 'renewed') this.#events.lost(renewal.why, this);
+        else if (renewal.isRecalled) this.#events.recalled(this);
         if (renewal.kind === 'lost') return;
         if (hold.askedToLeave) this.#events.askedToLeave(hold.askedToLeave);
         this.#mayShowCovered = covered;

@@ -1,16 +1,23 @@
+import { KILLED_BY, type Order } from '../drivers/orders.ts';
+import { heirKeyOf } from '../lock-key.ts';
+import { printable } from '../printable.ts';
 import { messageOf } from '../system-error.ts';
 import type { Boot, Notice } from '../terms.ts';
+import { stockOf } from './holdings.ts';
 import type { KeeperPorts, WatchdogLink } from './ports.ts';
 import {
+  type Change,
   type OwnerSpec,
   type OwnerStatus,
   RESOURCES_PER_OWNER_MAX,
   type ResourceSpec,
+  type Signals,
+  type TakeOrder,
 } from './protocol.ts';
-import type { SavedLock } from './saved.ts';
 import { tenureStatus, waitingStatus } from './status.ts';
+import { NOT_RUNNING, refused, type Seek, stateOf, Take } from './take.ts';
 import { type Beginning, Tenure } from './tenure.ts';
-import { type Grant, giveBack, type Hindrance, Wait } from './wait.ts';
+import { type Grant, giveBack, type Hindrance, Wait, type Waiter } from './wait.ts';
 
 const WITHDRAWN_PAUSE_MS = 500;
 
@@ -22,23 +29,17 @@ export interface Host {
   forget(owner: Owner): void;
 }
 
-function savedLock({ resource, hold, target }: Grant): SavedLock {
-  const opened = { storage: target.volume.storage, fileIds: hold.files.map(({ id }) => id) };
-  const { token, since, caveat, saved } = hold;
-  const isReal = hold.provenAtMs !== undefined;
-  return { resource, token, since, caveat, hold: saved, opened: isReal ? opened : undefined };
-}
-
 /** One owner's life: it waits, has a tenure, and is forgotten. */
 export class Owner {
   readonly spec: OwnerSpec;
   tenure: Tenure | undefined;
   readonly #host: Host;
   readonly #resources = new Map<string, ResourceSpec>();
-  readonly #breaks = new Map<string, number>();
+  readonly #orders: Waiter['orders'] = new Set();
   readonly #waiting = new AbortController();
   readonly #since: string;
   #hindrance: Hindrance | undefined;
+  #take: Take | undefined;
   #hasBegun = false;
   #isReleased = false;
   #published = '';
@@ -58,7 +59,7 @@ export class Owner {
     const { id, labels } = this.spec;
     const standing =
       this.tenure && !this.isWaiting
-        ? tenureStatus(this.tenure)
+        ? tenureStatus(this.tenure, this.#take)
         : waitingStatus([...this.#resources.values()], this.#since, this.#hindrance);
     if (!this.#isReleased) return { id, labels, ...standing };
     const why = this.tenure?.fencedFor ?? { reason: 'Released', message: 'No lock is held.' };
@@ -106,26 +107,100 @@ export class Owner {
     this.resume({ locks: [], grants: [], granted: false, ending: false, fencedFor: why });
   }
 
-  break(name: string, token: number): void {
-    this.#breaks.set(name, Math.max(token, this.#breaks.get(name) ?? 0));
-    const lock = this.tenure?.held.find((it) => it.name === name);
+  break(name: string, token: number, order: Order = 'break'): void {
+    const lock = this.tenure?.holdings.find(name);
+    if (this.isWaiting || this.#take) this.#orders.add({ name, token, order });
     if (!lock || this.isWaiting || lock.grant.hold.token > token) return;
-    this.fence({ reason: 'LockBroken', message: 'Someone ran "disklock break".' });
+    if (order === 'ask') this.tenure?.recall(lock);
+    else this.fence(KILLED_BY[order]);
+  }
+
+  /** For the target of a live handover. One that is just being granted its locks gets them. */
+  letIn(): void {
+    if (this.tenure || !this.#hasBegun || this.#waiting.signal.aborted) return;
+    const resources = [...this.#resources.values()];
+    const absent = resources.map(({ name, mode }) => ({ name, mode, since: this.#since }));
+    const leave = { assumed: absent.map(({ name }) => name), absent, isIncoming: true };
+    const tenure = this.#newTenure({ locks: [], grants: [], granted: true, ending: false, leave });
+    try {
+      tenure.save();
+    } catch (error) {
+      this.tenure = undefined;
+      throw error;
+    }
+    this.#waiting.abort('let in');
+    void this.#hold(tenure);
+  }
+
+  /** A later request takes the place of one that still waits. */
+  async take(order: TakeOrder): Promise<Change> {
+    while (this.#take) {
+      this.#take.cancel();
+      await this.#take.outcome;
+    }
+    const { tenure } = this;
+    if (!tenure || this.isWaiting || tenure.changes.isOver) return refused(NOT_RUNNING);
+    const seek: Seek = (search, signal) => this.#newWait(search).run(signal);
+    const take = new Take(this.#host.ports.runtime, tenure, order, seek, () => this.#publish());
+    this.#take = take;
+    this.#publish();
+    const outcome = await take.outcome;
+    this.#take = undefined;
+    this.#publish();
+    return outcome;
+  }
+
+  cancelTake(): void {
+    this.#take?.cancel();
+  }
+
+  async drop(named?: readonly string[]): Promise<Change> {
+    const { tenure } = this;
+    if (!tenure?.granted || tenure.isVacated) return refused(NOT_RUNNING);
+    const own = tenure.holdings.saved.map(({ resource }) => resource.name);
+    const stranger = named?.find((name) => !own.includes(name) && !tenure.leave.absence(name));
+    if (stranger !== undefined) {
+      const message = `${printable(stranger)} is not one of this owner's locks. See GET /v1/locks.`;
+      return refused({ reason: 'NotHeld', message });
+    }
+    if (await tenure.changes.drop(named ?? own, named !== undefined))
+      return { kind: 'done', state: stateOf(tenure, named) };
+    const message =
+      'Cannot write to the run directory, so nothing was released. Free some space there.';
+    return refused({ reason: 'RunDirectoryUnusable', message });
+  }
+
+  /** What the hosts of its lockspaces are sending to it. */
+  async signals(): Promise<Signals> {
+    const locks = this.tenure?.holdings.held.filter(({ grant }) => grant.resource.lockspace) ?? [];
+    const lists = locks.map(async ({ name, grant }) =>
+      ((await grant.hold.signals?.()) ?? []).map((it) => ({ lock: name, ...it })),
+    );
+    return (await Promise.all(lists)).flat();
+  }
+
+  #newWait(search: Parameters<Seek>[0]): Wait {
+    return new Wait(this.#host.ports, {
+      ...search,
+      identity: this.spec.identity,
+      orders: this.#orders,
+      // Every waiter is the heir of whatever is offered to it.
+      heirKeys: [heirKeyOf(this.spec.id), ...search.heirKeys],
+      hasStopped: (boot) => this.#host.hasStopped(boot),
+      canBeGuarded: () => this.#host.link() !== undefined,
+    });
   }
 
   async #waitAndHold(): Promise<void> {
     const { ports } = this.#host;
     const { signal } = this.#waiting;
-    const waiter = {
-      identity: this.spec.identity,
+    const search = {
       resources: [...this.#resources.values()],
-      breaks: this.#breaks,
-      hasStopped: (boot: Boot) => this.#host.hasStopped(boot),
-      canBeGuarded: () => this.#host.link() !== undefined,
+      heirKeys: [],
       report: (hindrance: Hindrance) => this.#hindered(hindrance),
     };
     while (!signal.aborted) {
-      const grants = await new Wait(ports, waiter).run(signal);
+      const grants = await this.#newWait(search).run(signal);
       if (!grants) return;
       if (signal.aborted) await Promise.all(grants.map(giveBack));
       else if (await this.#begin(grants)) return;
@@ -135,10 +210,7 @@ export class Owner {
 
   /** False if the grants were given back unused. */
   async #begin(grants: readonly Grant[]): Promise<boolean> {
-    const real = grants.filter(({ hold }) => hold.provenAtMs !== undefined);
-    for (const grant of grants) if (!real.includes(grant)) void giveBack(grant);
-    const locks = grants.map(savedLock);
-    const tenure = this.#newTenure({ locks, grants: real, granted: false, ending: false });
+    const tenure = this.#newTenure({ ...stockOf(grants), granted: false, ending: false });
     try {
       tenure.save();
     } catch (error) {

@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { describeEntry } from '../disk.ts';
 import { LOCKSPACE_NAME_DEFAULT, WATCHDOG_FIRE_DEFAULT_MS } from '../drivers/lockspace.ts';
+import { orderSchema } from '../drivers/orders.ts';
 import { enclosureSpecSchema } from '../enclosure.ts';
 import { tendedSpecSchema } from '../lockspaces/protocol.ts';
 import { storageSchema } from '../storage/classify.ts';
@@ -105,6 +106,8 @@ export const resourceSpecSchema = z.object({
   failoverAfterMs: failoverAfterMsSchema,
   takeover: takeoverSchema,
   onLoss: onLossSchema,
+  /** An owner that holds locks may wait only for one of a higher rank. Absent means 0. */
+  rank: z.int().optional(),
   /** Unknown mount types whose locks an administrator vouches for. */
   trustedFilesystems: z.array(z.string()).default([]),
 });
@@ -125,6 +128,22 @@ const lockStatusSchema = z.object({
 });
 export type LockStatus = z.infer<typeof lockStatusSchema>;
 
+/** One of its own locks that a running owner does not hold, or one that it is waiting for. */
+const absentLockSchema = lockStatusSchema.extend({
+  /** `open`: it is kept for the heir. `passed`: someone else has been granted it since. */
+  offer: z.enum(['open', 'passed']).optional(),
+});
+export type AbsentLock = z.infer<typeof absentLockSchema>;
+
+/** When the owner gives up one of `locks`, by a request or by ending, it is kept for the heir. */
+export const successionSchema = z.object({
+  /** The client's own. */
+  id: z.string(),
+  heirId: ownerIdSchema,
+  locks: z.array(z.string()),
+});
+export type Succession = z.infer<typeof successionSchema>;
+
 export const phaseSchema = z.enum([
   /** Nothing is known yet about the locks. */
   'starting',
@@ -132,6 +151,8 @@ export const phaseSchema = z.enum([
   'waiting',
   /** The only phase in which processes may be let in. */
   'held',
+  /** It runs without a lock that it started for, and is trusted not to write there. */
+  'unlocked',
   /** Still held, but renewals are late. */
   'failing',
   'paused',
@@ -152,8 +173,51 @@ export const ownerStatusSchema = noticeSchema.extend({
   /** Waiting will not help until a person acts. The keeper keeps trying all the same. */
   stalled: z.boolean(),
   locks: z.array(lockStatusSchema),
+  /** The rest is of an owner that runs. */
+  absent: z.array(absentLockSchema).optional(),
+  /** Names the last grant of each of its locks. */
+  state: z.string().optional(),
+  succession: successionSchema.optional(),
+  /** It was let in without its locks, and has not had them yet. */
+  isIncoming: z.boolean().optional(),
+  /** No container can start in it. */
+  isBarred: z.boolean().optional(),
+  isTaking: z.boolean().optional(),
+  /** Locks that someone has revoked: it must release them, or it will be stopped. */
+  recalled: z.array(z.string()).optional(),
 });
 export type OwnerStatus = z.infer<typeof ownerStatusSchema>;
+
+export const takeOrderSchema = z.object({
+  /** Tells a repeated request from a replayed state. */
+  requestId: z.string(),
+  resources: z.array(resourceSpecSchema).max(RESOURCES_PER_OWNER_MAX),
+  /** Refuse if anyone has held one of the locks since this state was given. */
+  state: z.string().optional(),
+  /** The locks that the state must cover. Absent means all. */
+  covered: z.array(z.string()).optional(),
+  /** Absent waits for ever, and 0 tries once. */
+  timeoutMs: z.number().nonnegative().optional(),
+});
+export type TakeOrder = z.infer<typeof takeOrderSchema>;
+
+export const changeSchema = z.discriminatedUnion('kind', [
+  /** `state` is of the locks that were named. */
+  z.object({ kind: z.literal('done'), state: z.string() }),
+  noticeSchema.extend({ kind: z.literal('refused') }),
+]);
+export type Change = z.infer<typeof changeSchema>;
+
+export const signalsSchema = z.array(
+  z.object({
+    lock: z.string(),
+    event: z.string(),
+    data: z.string(),
+    fromHostId: z.int(),
+    fromGeneration: z.int(),
+  }),
+);
+export type Signals = z.infer<typeof signalsSchema>;
 
 export const keeperInfoSchema = z.object({
   pid: z.int(),
@@ -166,7 +230,10 @@ export const keeperInfoSchema = z.object({
 
 const about = { ownerId: ownerIdSchema };
 
-/** Every request may be repeated. None waits on storage: progress arrives as statuses. */
+/**
+ * Every request may be repeated. Only `take`, `drop` and `signals` wait on storage. The progress of
+ * the others arrives as statuses.
+ */
 export const keeperRequestSchema = z.discriminatedUnion('op', [
   z.object({ op: z.literal('hello') }),
   z.object({ op: z.literal('vitals') }),
@@ -184,8 +251,26 @@ export const keeperRequestSchema = z.discriminatedUnion('op', [
   z.object({ op: z.literal('fence'), ...about, why: noticeSchema }),
   /** Answers with statuses and subscribes to their changes: of one owner, or of all. */
   z.object({ op: z.literal('inquire'), ownerId: ownerIdSchema.optional() }),
-  /** Writes on the disk that grants up to `token` are void. */
-  z.object({ op: z.literal('break'), ...about, name: z.string(), token: tokenSchema }),
+  /** Gives an order, a break by default, to the grants up to `token`. A waiter writes it on the disk. */
+  z.object({
+    op: z.literal('break'),
+    ...about,
+    name: z.string(),
+    token: tokenSchema,
+    order: orderSchema.optional(),
+  }),
+  /** Lets a waiter's processes in with no lock. */
+  z.object({ op: z.literal('letIn'), ...about }),
+  /** Those processes have all started. No more may, until the owner has its locks. */
+  z.object({ op: z.literal('bar'), ...about }),
+  /** Adds locks to an owner that runs, all or none. The wait ends if the connection closes. */
+  z.object({ op: z.literal('take'), ...about, order: takeOrderSchema }),
+  z.object({ op: z.literal('cancelTake'), ...about }),
+  /** The owner runs on, and has stopped writing under these locks, or else under all. */
+  z.object({ op: z.literal('drop'), ...about, names: z.array(z.string()).optional() }),
+  /** Replaces the last one, whose offers end. */
+  z.object({ op: z.literal('nameHeir'), ...about, succession: successionSchema.optional() }),
+  z.object({ op: z.literal('signals'), ...about }),
   /** File systems that a holder got after its grant. They are flushed before the release. */
   z.object({ op: z.literal('mounted'), ...about, storages: z.array(storageSchema).max(256) }),
   /** Replaces the lockspaces that are tended while this connection lasts. Answers with their state. */

@@ -1,5 +1,7 @@
 import type { Notice } from '../terms.ts';
-import type { LockStatus, OwnerStatus, Phase, ResourceSpec } from './protocol.ts';
+import { HANDED_OVER, INCOMING, RELEASED_BY_OWNER } from './notices.ts';
+import type { AbsentLock, LockStatus, OwnerStatus, Phase, ResourceSpec } from './protocol.ts';
+import { stateOf, type Take } from './take.ts';
 import type { Tenure } from './tenure.ts';
 import type { Hindrance } from './wait.ts';
 
@@ -21,7 +23,7 @@ export function waitingStatus(
 }
 
 function phaseOf(tenure: Tenure): Notice & { phase: Phase } {
-  const { fencedFor, isFlushed, isVacated, line, held } = tenure;
+  const { fencedFor, isFlushed, isVacated, line, holdings, leave } = tenure;
   if (fencedFor) {
     return { phase: isFlushed || line.stage === 'quiet' ? 'fenced' : 'fencing', ...fencedFor };
   }
@@ -30,19 +32,49 @@ function phaseOf(tenure: Tenure): Notice & { phase: Phase } {
   }
   if (line.why && line.stage === 'paused') return { phase: 'paused', ...line.why };
   if (line.why && line.stage === 'late') {
-    const cause = held.find(({ lastError }) => lastError !== undefined)?.lastError;
+    const cause = holdings.lastError;
     const message = cause ? `${line.why.message} (${cause})` : line.why.message;
     return { phase: 'failing', reason: line.why.reason, message };
   }
-  return { phase: 'held', reason: 'Held', message: 'All locks are held.' };
+  if (!leave.isUnlocked) return { phase: 'held', reason: 'Held', message: 'All locks are held.' };
+  if (leave.saved.isIncoming) return { phase: 'unlocked', ...INCOMING };
+  const hasPassed = leave.saved.absent.some((it) => it.hasPassed && !it.isDisowned);
+  return { phase: 'unlocked', ...(hasPassed ? HANDED_OVER : RELEASED_BY_OWNER) };
 }
 
-export function tenureStatus(tenure: Tenure): Standing {
-  const locks = tenure.saved.map(
+function absentLocks({ leave, holdings }: Tenure, take: Take | undefined): AbsentLock[] {
+  const absent = new Map<string, AbsentLock>();
+  for (const { name, mode, since, heirKey, hasPassed, isDisowned } of leave.saved.absent) {
+    const isOpen = heirKey !== undefined && leave.saved.succession !== undefined;
+    const offer = hasPassed ? 'passed' : isOpen ? 'open' : undefined;
+    if (!isDisowned) absent.set(name, { name, mode, since, heldBy: [], offer });
+  }
+  for (const lock of take?.wanted ?? [])
+    absent.set(lock.name, { ...absent.get(lock.name), ...lock });
+  for (const { resource } of holdings.inUse) absent.delete(resource.name);
+  return [...absent.values()];
+}
+
+export function tenureStatus(tenure: Tenure, take: Take | undefined): Standing {
+  const { holdings, leave } = tenure;
+  const locks = holdings.inUse.map(
     ({ resource: { name, mode }, token, since, caveat }): LockStatus => {
-      const failover = tenure.held.find((lock) => lock.name === name)?.coverage;
+      const failover = holdings.find(name)?.coverage;
       return { name, mode, since, token, heldBy: [], failover, caveat };
     },
   );
-  return { ...phaseOf(tenure), stalled: false, locks };
+  const { succession, isIncoming, groups } = leave.saved;
+  const names = locks.map(({ name }) => name);
+  return {
+    ...phaseOf(tenure),
+    stalled: false,
+    locks,
+    absent: absentLocks(tenure, take),
+    state: stateOf(tenure),
+    succession,
+    isIncoming,
+    isBarred: groups !== undefined,
+    isTaking: take !== undefined || holdings.saved.some(({ passage }) => passage === 'arriving'),
+    recalled: names.filter((name) => holdings.find(name)?.recalledAtMs !== undefined),
+  };
 }

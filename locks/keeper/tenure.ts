@@ -6,38 +6,40 @@ import type { Notice } from '../terms.ts';
 import { afterMs, dueAtMs } from '../timing.ts';
 import { stalled } from '../watchdog/ladder.ts';
 import { hasReached } from '../watchdog/protocol.ts';
-import { GuardLine } from './guard-line.ts';
-import { HeldLock } from './held-lock.ts';
+import { Changes } from './changes.ts';
+import type { GuardLine } from './guard-line.ts';
+import type { HeldLock, LockEvents } from './held-lock.ts';
+import { Holdings, type Stock } from './holdings.ts';
+import { Leave } from './leave.ts';
 import type { KeeperPorts } from './ports.ts';
+import { ENDED_WHILE_PAUSED, RECALLED, RESTARTED_UNLOCKED } from './notices.ts';
 import type { OwnerSpec } from './protocol.ts';
-import type { SavedLock } from './saved.ts';
-import type { Grant } from './wait.ts';
+import type { SavedLeave } from './saved.ts';
 
 const IDLE_LOOK_MS = 3_000;
 const EAGER_LOOK_MS = 5;
 const SWEEP_MS = 200;
 
-/** How a tenure starts: from grants just made, from a dead keeper's, or with nothing but a fence. */
-export type Beginning = Readonly<{
-  locks: readonly SavedLock[];
-  /** The real locks among them that we have descriptors of. */
-  grants: readonly Grant[];
-  granted: boolean;
-  ending: boolean;
-  mounted?: readonly Storage[] | undefined;
-  fencedFor?: Notice | undefined;
-}>;
+/** How a tenure starts: from grants just made, from a dead keeper's, or with no lock at all. */
+export type Beginning = Stock &
+  Readonly<{
+    granted: boolean;
+    ending: boolean;
+    mounted?: readonly Storage[] | undefined;
+    fencedFor?: Notice | undefined;
+    leave?: SavedLeave | undefined;
+  }>;
 
 /**
  * An owner's time with its locks.
  *
- * Invariant: a lock is released only after the enclosure was seen empty while sealed and the volume
- * was flushed, or if no process was ever let in.
+ * Invariant: a lock is released only after its volume was flushed, and before that the enclosure
+ * was seen empty while sealed or the owner said that it had stopped; or if no process was let in.
  */
 export class Tenure {
-  readonly saved: readonly SavedLock[];
-  readonly held: readonly HeldLock[];
-  readonly line: GuardLine;
+  readonly holdings: Holdings;
+  readonly leave: Leave;
+  readonly changes: Changes;
   granted: boolean;
   fencedFor: Notice | undefined;
   /** The enclosure was seen empty while sealed. */
@@ -51,6 +53,7 @@ export class Tenure {
   #ending: boolean;
   #mounted: readonly Storage[];
   #isWithdrawn = false;
+  #isRemoved = false;
   #killAtMs = Infinity;
 
   constructor(ports: KeeperPorts, owner: OwnerSpec, beginning: Beginning, changed: () => void) {
@@ -62,25 +65,43 @@ export class Tenure {
     this.#ending = beginning.ending;
     this.#mounted = beginning.mounted ?? [];
     this.granted = beginning.granted;
-    this.saved = beginning.locks;
-    const events = {
-      renewed: (lock: HeldLock) => this.line.renewed(lock),
-      tried: (tookMs: number, hasFailed: boolean) => ports.noteRenewal?.(tookMs, hasFailed),
-      lost: (why: Notice) => (this.granted || this.fencedFor ? this.fence(why) : this.withdraw()),
-      askedToLeave: (why: Notice) => this.#askToLeave(why),
+    const events: LockEvents = {
+      renewed: (lock) => this.line.renewed(lock),
+      tried: (tookMs, hasFailed) => ports.noteRenewal?.(tookMs, hasFailed),
+      lost: (why, lock) => this.#lose(why, lock),
+      askedToLeave: (why) => this.#askToLeave(why, Infinity),
+      recalled: (lock) => this.recall(lock),
+      passed: ({ grant }) => this.changes.notePassed(grant.hold.mark?.grantId),
       isCuttingOff: () => this.line.stage === 'cutting',
     };
-    this.held = beginning.grants.map((grant) => new HeldLock(ports.runtime, grant, events));
-    this.line = new GuardLine(owner, this.held, () => this.#heardWatchdog());
+    this.holdings = new Holdings(ports, owner, beginning, events, () => this.#heardWatchdog());
+    const assumed = beginning.locks.map(({ resource }) => resource.name);
+    const leave = beginning.leave ?? { assumed, absent: [], isIncoming: false };
+    this.leave = new Leave(leave, owner.endsWhen === 'gone' ? this.#enclosure : undefined);
+    if (beginning.leave) this.leave.applyBar();
+    this.changes = new Changes(ports.runtime, this.holdings, this.leave, {
+      enclosure: this.#enclosure,
+      isOver: () => this.#ending || this.isVacated || this.fencedFor !== undefined,
+      save: () => this.#trySave(),
+      changed: () => {
+        this.#alarm.ring();
+        changed();
+      },
+    });
     if (beginning.fencedFor) this.#commitFence(beginning.fencedFor, -Infinity);
+  }
+
+  get line(): GuardLine {
+    return this.holdings.line;
   }
 
   /** Throws if the state cannot be kept, as a new keeper would then not know the owner. */
   save(): void {
-    const { saved, granted, fencedFor } = this;
-    const state = { owner: this.#owner, locks: [...saved], granted, fencedFor };
-    const mounted = [...this.#mounted];
-    this.#ports.store.save({ version: 1, ...state, ending: this.#ending, mounted });
+    if (this.#isRemoved) return;
+    const { granted, fencedFor } = this;
+    const state = { owner: this.#owner, locks: [...this.holdings.saved], granted, fencedFor };
+    const rest = { ending: this.#ending, mounted: [...this.#mounted], leave: this.leave.saved };
+    this.#ports.store.save({ version: 1, ...state, ...rest });
   }
 
   /** File systems to flush before any release. Throws as `save` does. */
@@ -95,7 +116,14 @@ export class Tenure {
     if (this.#ending) return;
     this.#ending = true;
     this.#trySave();
+    this.changes.wake();
     this.#alarm.ring();
+  }
+
+  recall(lock: HeldLock): void {
+    lock.recalledAtMs ??= this.#ports.runtime.nowMs();
+    this.#alarm.ring();
+    this.#changed();
   }
 
   fence(why: Notice): void {
@@ -111,14 +139,17 @@ export class Tenure {
 
   /** `withdrawn` if the locks were given back before any process was let in. */
   async run(): Promise<'withdrawn' | 'over'> {
-    for (const lock of this.held) lock.start();
+    for (const lock of this.holdings.held) lock.start();
     if (!this.granted && !(await this.#settle())) return 'withdrawn';
+    this.changes.resume();
     await this.#outlastProcesses();
+    this.changes.wake();
     this.#changed();
     const sweeping = this.#sweep();
     await this.#flushAndRelease();
     await sweeping;
     if (this.#owner.endsWhen === 'empty') this.#enclosure.remove();
+    this.#isRemoved = true;
     this.#ports.store.remove(this.#owner.id);
     return 'over';
   }
@@ -128,7 +159,7 @@ export class Tenure {
     if (this.#isWithdrawn) return;
     this.#isWithdrawn = true;
     this.#alarm.ring();
-    for (const lock of this.held) {
+    for (const lock of this.holdings.held) {
       this.line.disarm(lock);
       void lock.release().then(() => lock.close());
     }
@@ -140,9 +171,14 @@ export class Tenure {
     const { runtime } = this.#ports;
     while (!this.fencedFor) {
       if (this.#isWithdrawn) return false;
-      const lateAtMs = Math.min(...this.held.map(({ deadline }) => dueAtMs('warn', deadline)));
+      const lateAtMs = Math.min(
+        ...this.holdings.held.map(({ deadline }) => dueAtMs('warn', deadline)),
+      );
       const isTooLate = runtime.nowMs() >= lateAtMs;
-      if (!isTooLate && !(this.line.isArmed && this.held.every((lock) => lock.isSettled))) {
+      if (
+        !isTooLate &&
+        !(this.line.isArmed && this.holdings.held.every((lock) => lock.isSettled))
+      ) {
         await this.#alarm.wait(lateAtMs - runtime.nowMs());
         continue;
       }
@@ -160,7 +196,8 @@ export class Tenure {
     const { runtime } = this.#ports;
     for (;;) {
       const startedAtMs = runtime.nowMs();
-      const backstopAtMs = this.#backstop(startedAtMs);
+      if (!this.fencedFor && this.leave.hasNewGroup) this.fence(RESTARTED_UNLOCKED);
+      const nextAtMs = Math.min(this.#backstop(startedAtMs), this.#enforceRecalls(startedAtMs));
       const isKilling = startedAtMs >= this.#killAtMs;
       if (isKilling) this.#enclosure.seal();
       const state = this.#enclosure.state();
@@ -175,7 +212,7 @@ export class Tenure {
       // Spend a bounded share of a core on looking, however costly one look is.
       const eagerMs = Math.max(EAGER_LOOK_MS, 20 * (runtime.nowMs() - startedAtMs));
       const pauseMs = isOver ? Math.min(eagerMs, SWEEP_MS) : IDLE_LOOK_MS;
-      await this.#alarm.wait(Math.min(pauseMs, backstopAtMs - runtime.nowMs()));
+      await this.#alarm.wait(Math.min(pauseMs, this.leave.lookEveryMs, nextAtMs - runtime.nowMs()));
     }
   }
 
@@ -193,13 +230,32 @@ export class Tenure {
     return nextAtMs;
   }
 
-  /** A fence without a deadline: the lock is renewed for as long as the owner takes to stop. */
-  #askToLeave(why: Notice): void {
+  /** Stops an owner that has not released a recalled lock in time. Returns when it must next look. */
+  #enforceRecalls(nowMs: number): number {
+    let nextAtMs = Infinity;
+    for (const { resource } of this.holdings.inUse) {
+      const { name, failoverAfterMs } = resource;
+      const dueMs =
+        (this.holdings.find(name)?.recalledAtMs ?? Infinity) + afterMs('recall', failoverAfterMs);
+      if (nowMs >= dueMs) this.#askToLeave(RECALLED, nowMs + failoverAfterMs);
+      else nextAtMs = Math.min(nextAtMs, dueMs);
+    }
+    return nextAtMs;
+  }
+
+  /** A fence in its own time: the lock is renewed for as long as the owner takes to stop. */
+  #askToLeave(why: Notice, killAtMs: number): void {
     if (!this.granted || this.fencedFor || this.isVacated) return;
-    this.#commitFence(why, Infinity);
+    this.#commitFence(why, killAtMs);
     if (!this.#owner.hasKillpath) this.#enclosure.terminate();
     this.#alarm.ring();
     this.#changed();
+  }
+
+  #lose(why: Notice, { name }: HeldLock): void {
+    if (!this.granted && !this.fencedFor) return this.withdraw();
+    const lock = this.holdings.saved.find(({ resource }) => resource.name === name);
+    if (lock && lock.passage !== 'spent') this.fence(why);
   }
 
   #heardWatchdog(): void {
@@ -208,7 +264,7 @@ export class Tenure {
     // A cut-off loses data even of an owner that has ended, so that much is still reported.
     const isFence = this.isVacated ? stage === 'cutting' : hasReached(stage, 'terminating');
     if (isFence && why) {
-      const graces = this.held.map(({ deadline: { failoverAfterMs } }) =>
+      const graces = this.holdings.held.map(({ deadline: { failoverAfterMs } }) =>
         stage === 'terminating'
           ? afterMs('backstop', failoverAfterMs) - afterMs('stop', failoverAfterMs)
           : 0,
@@ -216,70 +272,29 @@ export class Tenure {
       this.#commitFence(why, this.#ports.runtime.nowMs() + Math.min(...graces));
     }
     if (!this.granted || stage !== 'healthy') this.#alarm.ring();
+    this.changes.wake();
     this.#changed();
   }
 
   #commitFence(why: Notice, killAtMs: number): void {
     this.#killAtMs = Math.min(this.#killAtMs, killAtMs);
     if (this.fencedFor) return;
-    const cause = this.held.find(({ lastError }) => lastError !== undefined)?.lastError;
+    const cause = this.holdings.lastError;
     this.fencedFor = cause ? { ...why, message: `${why.message} (${cause})` } : why;
     this.line.rememberFence(this.fencedFor);
+    this.changes.wake();
     this.#ports.runtime.log('fencing', { owner: this.#owner.identity.name, ...this.fencedFor });
     this.#trySave();
   }
 
-  /** Each volume by itself, so that a hung one keeps only its own lock. */
   async #flushAndRelease(): Promise<void> {
     // Another mount can keep a file system, and its pending writes, after the owner's has gone.
-    for (const storage of this.#mounted) await this.#flushUnopened(storage);
-    const flushes = this.held.map((lock) => lock.flush());
-    const releases = this.held.map(async (lock, index) => {
-      await flushes[index];
-      await this.#release(lock);
-    });
-    const lost = this.saved.filter(
-      ({ resource }) => !this.held.some(({ name }) => name === resource.name),
-    );
-    await Promise.all([
-      ...flushes,
-      ...lost.map(({ opened }) => opened && this.#flushUnopened(opened.storage)),
-    ]);
-    this.isFlushed = true;
-    this.#changed();
-    await Promise.all(releases);
-  }
-
-  async #release(lock: HeldLock): Promise<void> {
-    const released = lock.release();
-    // The watchdog's copies let a new keeper finish this, but nothing is left to fence for.
-    const done = new AbortController();
-    const patienceMs = afterMs('renew', lock.deadline.failoverAfterMs);
-    await Promise.race([released, this.#ports.runtime.sleep(patienceMs, done.signal)]);
-    done.abort('done');
-    const closed = released.then(() => lock.close());
-    // A watchdog that died has left the reset device counting, and only one that is armed stops it.
-    while (this.#owner.fencing.resetNode && !this.line.isArmed) {
-      await this.#ports.runtime.sleep(SWEEP_MS);
-    }
-    this.line.disarm(lock);
-    await closed;
-  }
-
-  /** For storage that we never had a descriptor of, or whose descriptors died with both daemons. */
-  async #flushUnopened(storage: Storage): Promise<void> {
-    for (;;) {
-      try {
-        const volume = await this.#ports.findVolume(storage);
-        try {
-          return await volume?.flush();
-        } finally {
-          await volume?.close();
-        }
-      } catch {
-        await this.#ports.runtime.sleep(IDLE_LOOK_MS);
-      }
-    }
+    for (const storage of this.#mounted) await this.holdings.flushUnopened(storage);
+    const onFlushed = (): void => {
+      this.isFlushed = true;
+      this.#changed();
+    };
+    await this.holdings.letAllGo((name) => this.leave.heirKeyFor(name), onFlushed);
   }
 
   /** A seal stops forks, but a runtime can still move a process in. */
@@ -305,8 +320,3 @@ export class Tenure {
     }
   }
 }
-
-const ENDED_WHILE_PAUSED = {
-  reason: 'EndedWhilePaused',
-  message: 'It was told to end while it was paused, and could not be thawed safely.',
-};

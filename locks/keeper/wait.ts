@@ -1,4 +1,6 @@
 import type { Contender, Hold, LockRequest, Obstacle, Target } from '../drivers/driver.ts';
+import type { Order } from '../drivers/orders.ts';
+import type { Mark } from '../drivers/succession.ts';
 import { explain, LockError } from '../lock-error.ts';
 import type { Boot, Holder, Identity, Notice } from '../terms.ts';
 import { dueAtMs } from '../timing.ts';
@@ -12,6 +14,7 @@ const REST_FACTOR = 8;
 const POLL_MAX_MS = 500;
 const TROUBLE_RETRY_MS = 1_000;
 const SLOW_MS = 5_000;
+const HEIR_RETRIES = 20;
 
 export type Grant = Readonly<{ resource: ResourceSpec; target: Target; hold: Hold }>;
 
@@ -22,8 +25,11 @@ export type Hindrance = Notice &
 export type Waiter = Readonly<{
   identity: Identity;
   resources: readonly ResourceSpec[];
-  /** Tokens to void on the disk, by resource. The wait removes those that it has written. */
-  breaks: Map<string, number>;
+  /** To be left on the disk. The wait removes those that it has written. */
+  orders: Set<Readonly<{ name: string; order: Order; token: number }>>;
+  /** By resource: refuse if anyone has held it since that grant. */
+  after?: ReadonlyMap<string, Mark>;
+  heirKeys: readonly string[];
   hasStopped(boot: Boot): boolean;
   /** A grant that no watchdog can guard would only be given back. */
   canBeGuarded(): boolean;
@@ -89,16 +95,30 @@ export class Wait {
     }
     if (obstacles.size > 0 || signal.aborted || !this.#waiter.canBeGuarded()) return { obstacles };
 
+    for (const resource of this.#resources) {
+      const obstacle = await this.#using(resource, async (contender) => contender.approach?.());
+      if (obstacle) return { obstacles: obstacles.set(resource.name, obstacle) };
+    }
     const grants: Grant[] = [];
     try {
       for (const resource of this.#resources) {
-        const obstacle = await this.#take(resource, grants);
+        const obstacle = await this.#persist(resource, grants);
         if (obstacle) return { obstacles: obstacles.set(resource.name, obstacle) };
       }
       const areFresh = await Promise.all(grants.map((grant) => this.#freshen(grant)));
       return areFresh.every(Boolean) ? { grants: grants.splice(0) } : { obstacles };
     } finally {
       await Promise.all(grants.map(giveBack));
+    }
+  }
+
+  /** Giving the earlier grants back would end their offers, and make the state stale. */
+  async #persist(resource: ResourceSpec, grants: Grant[]): Promise<Obstacle | undefined> {
+    let retries = grants.length > 0 && this.#waiter.after?.size ? HEIR_RETRIES : 0;
+    for (;;) {
+      const obstacle = await this.#take(resource, grants);
+      if (!obstacle?.passing || retries-- === 0) return obstacle;
+      await this.#ports.runtime.sleep(POLL_MS * this.#ports.runtime.random());
     }
   }
 
@@ -134,7 +154,7 @@ export class Wait {
     use: (contender: Contender, target: Target) => Promise<T>,
   ): Promise<T> {
     const driver = this.#ports.drivers[resource.driver];
-    const { breaks } = this.#waiter;
+    const { orders } = this.#waiter;
     const open: KeeperPorts['openTarget'] = (location) => this.#ports.openTarget(location);
     try {
       const opened = this.#opened.get(resource) ?? {
@@ -142,10 +162,10 @@ export class Wait {
       };
       this.#opened.set(resource, opened);
       opened.contender ??= await driver.contend(opened.target, this.#request(resource));
-      const token = breaks.get(resource.name);
-      if (token !== undefined && resource.mode !== 'readonly') {
-        await driver.revoke(opened.target, token);
-        if (breaks.get(resource.name) === token) breaks.delete(resource.name);
+      for (const it of resource.mode === 'readonly' ? [] : orders) {
+        if (it.name !== resource.name) continue;
+        await driver.revoke(opened.target, it.token, it.order);
+        orders.delete(it);
       }
       return await use(opened.contender, opened.target);
     } catch (error) {
@@ -156,9 +176,10 @@ export class Wait {
 
   #request(resource: ResourceSpec): LockRequest {
     const { mode, failoverAfterMs, takeover, trustedFilesystems, atVersion } = resource;
-    const { identity } = this.#waiter;
+    const { identity, heirKeys, after } = this.#waiter;
     const hasStopped = (boot: Boot): boolean => this.#waiter.hasStopped(boot);
-    return { identity, mode, failoverAfterMs, takeover, trustedFilesystems, atVersion, hasStopped };
+    const terms = { mode, failoverAfterMs, takeover, trustedFilesystems, atVersion };
+    return { ...terms, identity, hasStopped, heirKeys, after: after?.get(resource.name) };
   }
 
   async #close(resource: ResourceSpec): Promise<void> {

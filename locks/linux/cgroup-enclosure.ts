@@ -83,6 +83,22 @@ export class CgroupEnclosure implements Enclosure {
     set(this.#spec.pids ?? this.#spec.unified, 'pids.max', '0');
   }
 
+  groups(): string[] {
+    try {
+      const entries = readdirSync(this.#directories[0] ?? '', { withFileTypes: true });
+      return entries.filter((it) => it.isDirectory()).map(({ name }) => name);
+    } catch {
+      return [];
+    }
+  }
+
+  bar(isBarred: boolean): boolean {
+    const { unified, pids } = this.#spec;
+    const isSet = set(unified, 'cgroup.max.depth', isBarred ? '0' : 'max');
+    // A runtime on v1 need not put processes in the unified hierarchy.
+    return isSet && pids === undefined;
+  }
+
   kill(): void {
     const { unified, freezer } = this.#spec;
     const killedAll = set(unified, 'cgroup.kill', '1');

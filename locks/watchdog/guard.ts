@@ -45,8 +45,8 @@ export class Guard {
   }
 
   /** Thaws whoever froze the owner: this watchdog, an earlier one, or the keeper. */
-  resumeIfProven(nowMs: number): void {
-    const mayPause = this.locks.values().some(({ onLoss }) => onLoss === 'Pause');
+  resumeIfProven(nowMs: number, hadPausingLock = false): void {
+    const mayPause = hadPausingLock || this.locks.values().some(({ onLoss }) => onLoss === 'Pause');
     if (!mayPause || hasReached(this.#stage, 'terminating')) return;
     if (hasReached(demandOf(this.locks.values(), nowMs).stage, 'paused')) return;
     this.#around.enclosure.thaw();

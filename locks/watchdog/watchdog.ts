@@ -89,6 +89,8 @@ export class Watchdog {
       if (name !== undefined && lock.name !== name) continue;
       guard.locks.delete(lock.name);
       lock.dispose();
+      // An owner may run on without the lock that it was frozen for.
+      if (lock.onLoss === 'Pause') guard.resumeIfProven(this.#ports.runtime.nowMs(), true);
     }
     if (guard.locks.size === 0) this.#guards.delete(ownerId);
     if (guard.resetDevice !== undefined) this.#tendResets();

@@ -3,7 +3,8 @@ import * as z from 'zod';
 import { parseLocks } from '../../crds/annotations.ts';
 import type { DiskLock } from '../../crds/disk-lock.ts';
 import { InputError } from '../../crds/input-error.ts';
-import type { LockNode, PodReport } from '../../crds/lock-node.ts';
+import { hasFinished, type LockHandover } from '../../crds/lock-handover.ts';
+import type { LockNode, LockReport, PodReport } from '../../crds/lock-node.ts';
 import type { Lockspace } from '../../crds/lockspace.ts';
 import { NamespacedMeta } from '../../crds/meta.ts';
 import {
@@ -20,11 +21,13 @@ import {
   type Claim,
   claims,
   keyOf,
+  lockHandovers,
   lockNodes,
   lockspaces,
   podsAs,
   type Resource,
 } from '../../kube/resources.ts';
+import { nodesOf } from './handover/requests.ts';
 import { type DaemonSet, daemonSets } from './volume-pods.ts';
 
 const OUT_OF_SERVICE_TAINT = 'node.kubernetes.io/out-of-service';
@@ -85,6 +88,7 @@ export class Caches {
   readonly nodes: Informer<Node>;
   readonly pods: Informer<Pod>;
   readonly lockspaces: Informer<Lockspace>;
+  readonly handovers: Informer<LockHandover>;
   /** These two are of our own namespace. */
   readonly claims: Informer<Claim>;
   readonly daemonSets: Informer<DaemonSet>;
@@ -94,6 +98,9 @@ export class Caches {
   readonly nodesBlockedByHost: (hostId: string) => string[];
   readonly nodesOfHost: (hostId: string) => string[];
   readonly podsAskingFor: (lockKey: string) => string[];
+  /** Only those that are under way. */
+  readonly handoversOfPod: (podKey: string) => string[];
+  readonly handoversOfNode: (node: string) => string[];
   readonly #podsThatAre: (stage: 'unbound') => string[];
 
   /** `locks` is the webhook's cache, and is already running. */
@@ -103,6 +110,7 @@ export class Caches {
     this.nodes = new Informer(client, nodes, log);
     this.pods = new Informer(client, pods, log, { labelSelector: LOCKED_LABEL });
     this.lockspaces = new Informer(client, lockspaces, log);
+    this.handovers = new Informer(client, lockHandovers, log);
     this.claims = new Informer(client, claims, log, { namespace });
     this.daemonSets = new Informer(client, daemonSets, log, {
       namespace,
@@ -111,12 +119,20 @@ export class Caches {
     this.nodesReportingLock = this.lockNodes.index((it) => reportsOf(it).flatMap(lockKeysOf));
     this.nodesReportingPod = this.lockNodes.index((it) => reportsOf(it).map(keyOf));
     this.nodesBlockedByHost = this.lockNodes.index((it) =>
-      reportsOf(it).flatMap((pod) => pod.locks.flatMap((lock) => lock.heldBy.map((h) => h.hostId))),
+      reportsOf(it).flatMap((pod) =>
+        allLocksOf(pod).flatMap((lock) => lock.heldBy.map((h) => h.hostId)),
+      ),
     );
     this.nodesOfHost = this.lockNodes.index(({ status }) =>
       status?.hostId ? [status.hostId] : [],
     );
     this.podsAskingFor = this.pods.index(askedLockKeys);
+    this.handoversOfPod = this.handovers.index((it) =>
+      hasFinished(it)
+        ? []
+        : [it.spec.from, it.spec.to].map((name) => keyOf({ ...it.metadata, name })),
+    );
+    this.handoversOfNode = this.handovers.index(nodesOf);
     this.#podsThatAre = this.pods.index((pod) => (awaitsBinding(pod) ? ['unbound'] : []));
   }
 
@@ -130,7 +146,7 @@ export class Caches {
   }
 
   #own(): Pick<Informer<unknown>, 'run' | 'synced'>[] {
-    return [this.lockNodes, this.nodes, this.pods, this.claims, this.daemonSets];
+    return [this.lockNodes, this.nodes, this.pods, this.claims, this.daemonSets, this.handovers];
   }
 
   /** Those that must take their locks before they are bound. */
@@ -153,8 +169,13 @@ export function reportsOf(lockNode: LockNode | undefined): PodReport[] {
   return lockNode?.status?.pods ?? [];
 }
 
-export function lockKeysOf({ namespace, locks }: PodReport): string[] {
-  return locks.map(({ name }) => keyOf({ namespace, name }));
+/** Those that it holds, waits for, or runs without. */
+export function allLocksOf({ locks, absent = [] }: PodReport): LockReport[] {
+  return [...locks, ...absent];
+}
+
+export function lockKeysOf(report: PodReport): string[] {
+  return allLocksOf(report).map(({ name }) => keyOf({ namespace: report.namespace, name }));
 }
 
 export function hasEnded({ status }: Pod): boolean {

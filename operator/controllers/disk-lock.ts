@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { DiskLock } from '../../crds/disk-lock.ts';
-import { BREAK_ANNOTATION, IN_USE_FINALIZER } from '../../crds/names.ts';
+import { IN_USE_FINALIZER } from '../../crds/names.ts';
 import { diskLocks } from '../../kube/resources.ts';
 import { judgeBreak } from './break-request.ts';
 import type { Context } from './context.ts';
@@ -60,7 +60,7 @@ async function retireBreak(
 ): Promise<DiskLock> {
   const request = judgeBreak(lock, members);
   if (request.kind === 'none' || request.kind === 'pending') return lock;
-  const change = { annotations: { [BREAK_ANNOTATION]: null } };
+  const change = { annotations: { [request.annotation]: null } };
   const retired = await patchMetadata(context, lock, change, signal);
   if (request.kind === 'refused') {
     const notice = { type: 'Warning', reason: 'BreakRefused', message: request.message } as const;

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { lockNodes } from '../../kube/resources.ts';
 import { type Caches, reportsOf } from './caches.ts';
 import type { Context } from './context.ts';
+import { requestOf } from './handover/requests.ts';
 import { endedBootsOf, type Knowledge, nodeRequests } from './node-requests.ts';
 
 /** Keeps a LockNode for each Node, and the operator's requests in it. */
@@ -18,20 +19,27 @@ export async function reconcileLockNode(
   }
   const { uid, resourceVersion } = lockNode.metadata;
   // A Node that vanishes frees nothing, so its report stays for as long as it names a holder.
-  const idle = reportsOf(lockNode).every(({ state }) => state === 'Waiting' || state === 'Fenced');
+  const idle = reportsOf(lockNode).every(({ state }) =>
+    ['Waiting', 'Unlocked', 'Fenced'].includes(state),
+  );
   if (!nodeExists && idle) {
     await client.delete(lockNodes, { name }, { uid, resourceVersion }, signal);
     return;
   }
-  const spec = nodeRequests(lockNode, knowledgeOf(caches));
-  if (isDeepStrictEqual(spec, lockNode.spec)) return;
+  const keys = [...new Set(caches.handoversOfNode(name))].toSorted();
+  const handovers = keys.flatMap((key) => requestOf(caches.handovers.get(key)));
+  const spec = { ...nodeRequests(lockNode, knowledgeOf(caches)), handovers };
+  if (isDeepStrictEqual(spec, { handovers: [], ...lockNode.spec })) return;
   const body = { metadata: { resourceVersion }, spec };
   await client.patch(lockNodes, { name }, { type: 'merge', body }, signal);
 }
 
 function knowledgeOf(caches: Caches): Knowledge {
   return {
-    breakTokenOf: (lockKey) => caches.locks.get(lockKey)?.status?.breakToken,
+    breakOf: (lockKey) => {
+      const { breakToken: token, revoke } = caches.locks.get(lockKey)?.status ?? {};
+      return token === undefined ? undefined : { token, ...(revoke && { revoke }) };
+    },
     hostsWithId: (hostId) =>
       caches.nodesOfHost(hostId).map((name) => {
         const lockNode = caches.lockNodes.get(name);

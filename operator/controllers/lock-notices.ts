@@ -19,11 +19,24 @@ export function lockNotices(before: DiskLockStatus | undefined, after: DiskLockS
     const message = `${who(holder)} holds the lock (${holder.mode}, token ${holder.token}).`;
     notices.push({ type: 'Normal', reason: 'Acquired', message });
   }
-  const { breakToken } = after;
-  if (breakToken !== undefined && breakToken !== before?.breakToken) {
+  const { breakToken, revoke } = after;
+  if (breakToken !== undefined && (breakToken !== before?.breakToken || revoke !== before.revoke)) {
     const targets = after.holders.filter(({ token }) => token !== undefined && token <= breakToken);
-    const message = `Breaking the lock up to token ${breakToken}, held by ${listed(targets.map(who)) || 'no known holder'}. A live holder is fenced first.`;
-    notices.push({ type: 'Warning', reason: 'BreakRequested', message });
+    const lock = `the lock up to token ${breakToken}, held by ${listed(targets.map(who)) || 'no known holder'}`;
+    const fate = revoke === 'Graceful' ? 'asked to release, and then stopped' : 'killed';
+    notices.push(
+      revoke
+        ? {
+            type: 'Warning',
+            reason: 'RevokeRequested',
+            message: `Revoking ${lock}. A live holder is ${fate}.`,
+          }
+        : {
+            type: 'Warning',
+            reason: 'BreakRequested',
+            message: `Breaking ${lock}. A live holder is fenced first.`,
+          },
+    );
   }
   const [was, is] = [before, after].map((it) =>
     it?.conditions.find(({ type }) => type === 'Ready'),

@@ -32,6 +32,7 @@ export function lockStatus(lock: DiskLock, members: Members, now: Date): DiskLoc
     waiters: waiters.slice(0, STATUS_LIST_MAX).map(({ party }) => party),
     waiterCount: waiters.length,
     ...(request.kind === 'pending' && { breakToken: request.token }),
+    ...(request.kind === 'pending' && request.revoke && { revoke: request.revoke }),
     observedGeneration,
     conditions: [
       condition('Ready', readiness(lock, members)),
@@ -48,6 +49,7 @@ function phaseOf(members: Members): DiskLockStatus['phase'] {
   const { holders } = members;
   if (holders.some((it) => it.sighting?.reachable === false)) return 'Unknown';
   if (holders.some((it) => it.sighting?.pod.state === 'Fencing')) return 'Fencing';
+  if (members.isHandingOver) return 'HandingOver';
   if (holders.length > 0) return 'Held';
   // A lock that cannot be read, or that a nameless program holds, is not known to be free.
   return stalledWaiter(members) === undefined ? 'Free' : 'Unknown';

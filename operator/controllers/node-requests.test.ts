@@ -19,7 +19,7 @@ test.each([
     false,
   ],
 ])('a holder whose host %s', (_, hosts, stopped) => {
-  const spec = nodeRequests(lockNode, { hostsWithId: () => hosts, breakTokenOf: () => undefined });
+  const spec = nodeRequests(lockNode, { hostsWithId: () => hosts, breakOf: () => undefined });
   expect(spec).toEqual({ stoppedHosts: stopped ? [holder] : [], breaks: [] });
 });
 
@@ -27,7 +27,7 @@ test("a break is passed on once, and only for this node's locks", () => {
   const breaking = (key) =>
     nodeRequests(lockNode, {
       hostsWithId: () => [],
-      breakTokenOf: (it) => (it === key ? 4 : undefined),
+      breakOf: (it) => (it === key ? { token: 4 } : undefined),
     }).breaks;
   expect(breaking('ns/data')).toEqual([{ namespace: 'ns', name: 'data', token: 4 }]);
   expect(breaking('other/data')).toEqual([]);

@@ -1,7 +1,7 @@
-import type { HostBoot, LockNode, LockNodeSpec } from '../../crds/lock-node.ts';
+import type { BreakRequest, HostBoot, LockNode, LockNodeSpec } from '../../crds/lock-node.ts';
 import { MOUNTED_WITHOUT_LOCK } from '../../crds/names.ts';
 import { keyOf } from '../../kube/resources.ts';
-import { reportsOf } from './caches.ts';
+import { allLocksOf, reportsOf } from './caches.ts';
 
 export type KnownHost = Readonly<{
   bootId: string | undefined;
@@ -12,7 +12,7 @@ export type KnownHost = Readonly<{
 export type Knowledge = Readonly<{
   /** The nodes that report this host id. More than one means machines cloned with their id. */
   hostsWithId: (hostId: string) => KnownHost[];
-  breakTokenOf: (lockKey: string) => number | undefined;
+  breakOf: (lockKey: string) => Pick<BreakRequest, 'token' | 'revoke'> | undefined;
 }>;
 
 /**
@@ -32,11 +32,12 @@ export function endedBootsOf(lockNode: LockNode | undefined): readonly string[] 
 export function nodeRequests(lockNode: LockNode, knowledge: Knowledge): LockNodeSpec {
   const stoppedHosts = new Map<string, HostBoot>();
   const breaks = new Map<string, LockNodeSpec['breaks'][number]>();
-  for (const { namespace, locks } of reportsOf(lockNode)) {
-    for (const { name, heldBy } of locks) {
+  for (const report of reportsOf(lockNode)) {
+    const { namespace } = report;
+    for (const { name, heldBy } of allLocksOf(report)) {
       const key = keyOf({ namespace, name });
-      const token = knowledge.breakTokenOf(key);
-      if (token !== undefined) breaks.set(key, { namespace, name, token });
+      const order = knowledge.breakOf(key);
+      if (order) breaks.set(key, { namespace, name, ...order });
       for (const { hostId, bootId } of heldBy) {
         if (!hasStopped(bootId, knowledge.hostsWithId(hostId))) continue;
         stoppedHosts.set(`${hostId} ${bootId}`, { hostId, bootId });

@@ -5,7 +5,7 @@ import { safeName } from './wording.ts';
 
 /** A holder or waiter. `sighting` and `report` are absent for one known only from the disk. */
 export type Member = Readonly<{ party: Party; sighting?: Sighting; report?: LockReport }>;
-export type Members = Readonly<{ holders: Member[]; waiters: Member[] }>;
+export type Members = Readonly<{ holders: Member[]; waiters: Member[]; isHandingOver?: boolean }>;
 
 /** Who holds and who waits, from reports that arrive in any order and may be out of date. */
 export function membersOf(
@@ -32,6 +32,9 @@ export function membersOf(
   return {
     holders: holders.sort((a, b) => (b.party.token ?? 0) - (a.party.token ?? 0) || byAge(a, b)),
     waiters: waiters.sort(byAge),
+    isHandingOver: sightings.some(
+      ({ pod, reachable }) => reachable && pod.handover?.locks.includes(lock.metadata.name),
+    ),
   };
 }
 

@@ -45,7 +45,10 @@ function judgeReport(report: PodReport): PodVerdict {
   switch (state) {
     case 'Waiting':
       return judgeWait(report);
+    case 'Unlocked':
     case 'Held': {
+      if (state === 'Unlocked' || report.standsBy)
+        return say('False', safeReason(reason, state), message, 'Normal');
       const grants = report.locks.map(
         ({ name, mode, token }) =>
           `${name} (${mode}${token === undefined ? '' : `, token ${token}`})`,

@@ -6,19 +6,27 @@ import type { Client } from '../../kube/client.ts';
 import type { Informer } from '../../kube/informer.ts';
 import { keyOf } from '../../kube/resources.ts';
 import { aborted } from '../../kube/waiting.ts';
-import { WorkQueue } from '../../kube/work-queue.ts';
+import { type Reconcile, WorkQueue } from '../../kube/work-queue.ts';
 import type { Settings } from '../settings.ts';
 import { BeforeMount } from './before-mount.ts';
 import { askedLockKeys, awaitsBinding, Caches, lockKeysOf, reportsOf } from './caches.ts';
 import type { Context } from './context.ts';
 import { reconcileDiskLock } from './disk-lock.ts';
 import { Events } from './events.ts';
+import { reconcileHandover } from './handover/reconcile.ts';
+import { reconcileRollout } from './handover/rollout.ts';
+import { routeToHandovers } from './handover/routes.ts';
 import { reconcileLockNode } from './lock-node.ts';
 import { reconcileLockspace } from './lockspace.ts';
 import { reconcilePod } from './pod.ts';
 
-type Queues = Readonly<Record<'locks' | 'pods' | 'nodes' | 'lockspaces' | 'unbound', WorkQueue>>;
-type Reconciler = (context: Context, key: string, signal: AbortSignal) => Promise<void>;
+type Queues = Readonly<
+  Record<
+    'locks' | 'pods' | 'nodes' | 'lockspaces' | 'unbound' | 'handovers' | 'rollouts',
+    WorkQueue
+  >
+>;
+type Reconciler = (context: Context, key: string, signal: AbortSignal) => ReturnType<Reconcile>;
 
 const CONCURRENCY = 8;
 /** The one key of the queue of unbound pods. */
@@ -35,7 +43,6 @@ export async function runControllers(
   const caches = new Caches(client, locks, settings.namespace, log);
   const context: Context = { client, caches, events: new Events(client, log), settings };
   const beforeMount = new BeforeMount(context);
-  let recheck: NodeJS.Timeout | undefined;
   const queue = (controller: string, reconcile: Reconciler): WorkQueue =>
     new WorkQueue((key, signal) => reconcile(context, key, signal), log.child({ controller }), {
       concurrency: CONCURRENCY,
@@ -45,13 +52,12 @@ export async function runControllers(
     pods: queue('Pod', reconcilePod),
     nodes: queue('LockNode', reconcileLockNode),
     lockspaces: queue('Lockspace', reconcileLockspace),
-    unbound: queue('BeforeMount', async (_context, _key, signal) => {
-      const againMs = await beforeMount.reconcile(signal);
-      clearTimeout(recheck);
-      if (againMs !== undefined) recheck = setTimeout(() => queues.unbound.add(ALL), againMs);
-    }),
+    unbound: queue('BeforeMount', (_context, _key, signal) => beforeMount.reconcile(signal)),
+    handovers: queue('LockHandover', reconcileHandover),
+    rollouts: queue('Rollout', reconcileRollout),
   };
   const unsubscribe = route(caches, queues);
+  const leaveHandovers = routeToHandovers(caches, queues);
   routeToLockspaces(caches, queues.lockspaces);
   const watching = caches.run(term);
   // Acting on half-filled caches would call held locks free.
@@ -59,8 +65,8 @@ export async function runControllers(
   for (const key of locks.keys()) queues.locks.add(key);
   queues.unbound.add(ALL);
   await Promise.all([watching, ...Object.values(queues).map((it) => it.run(term))]);
-  clearTimeout(recheck);
   unsubscribe();
+  leaveHandovers();
 }
 
 function routeToLockspaces(caches: Caches, queue: WorkQueue): void {
@@ -112,7 +118,8 @@ function route(caches: Caches, queues: Queues): () => void {
     const { lockspace, acquire } = (after ?? before)?.spec ?? {};
     if (lockspace !== undefined) queues.lockspaces.add(lockspace);
     if (acquire === 'BeforeMount') queues.unbound.add(ALL);
-    if (before?.status?.breakToken === after?.status?.breakToken) return;
+    const [was, now] = [before, after].map((it) => [it?.status?.breakToken, it?.status?.revoke]);
+    if (isDeepStrictEqual(was, now)) return;
     for (const name of caches.nodesReportingLock(key)) queues.nodes.add(name);
   });
 }

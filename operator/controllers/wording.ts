@@ -9,7 +9,14 @@ const MESSAGE_LENGTH_MAX = 1000;
 const NAMES_SHOWN_MAX = 3;
 
 /** Reasons for waiting that need nobody's attention. */
-const ROUTINE_REASONS = new Set(['', 'Acquiring', 'Starting', 'WaitingForGate', 'HeldElsewhere']);
+const ROUTINE_REASONS = new Set([
+  '',
+  'Acquiring',
+  'Starting',
+  'WaitingForGate',
+  'HeldElsewhere',
+  'HandingOver',
+]);
 
 export const safeName = (text: string): string => printable(text, NAME_LENGTH_MAX);
 export const safeMessage = (text: string): string => printable(text, MESSAGE_LENGTH_MAX);

@@ -77,10 +77,106 @@ spec:
                         maximum: 9007199254740991
                         format: int64
                         description: The highest token to break.
+                      revoke:
+                        description: Revoke the grants instead.
+                        type: string
+                        enum:
+                          - Graceful
+                          - Force
                     required:
                       - namespace
                       - name
                       - token
+                handovers:
+                  description: Those of its pods that are under way. One that is not here is over, or called off.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      uid:
+                        type: string
+                        description: The LockHandover's UID.
+                      name:
+                        type: string
+                        description: The LockHandover's name.
+                      mode:
+                        type: string
+                        enum:
+                          - Cold
+                          - Live
+                        description: Its mode.
+                      phase:
+                        type: string
+                        enum:
+                          - Pending
+                          - Prepared
+                          - Released
+                          - Succeeded
+                          - Failed
+                        description: Its phase.
+                      timeoutMs:
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                        description: After this long with no taker, the source takes its locks back.
+                      source:
+                        type: object
+                        properties:
+                          name:
+                            type: string
+                            description: The pod's name.
+                          uid:
+                            type: string
+                            description: The pod's UID.
+                          node:
+                            type: string
+                            description: Its node.
+                          ip:
+                            description: Its address.
+                            type: string
+                        required:
+                          - name
+                          - uid
+                          - node
+                        description: Who hands over.
+                      target:
+                        type: object
+                        properties:
+                          name:
+                            type: string
+                            description: The pod's name.
+                          uid:
+                            type: string
+                            description: The pod's UID.
+                          node:
+                            type: string
+                            description: Its node.
+                          ip:
+                            description: Its address.
+                            type: string
+                        required:
+                          - name
+                          - uid
+                          - node
+                        description: Who takes over.
+                      locks:
+                        type: array
+                        items:
+                          type: string
+                        description: The DiskLocks that pass.
+                      state:
+                        description: The source's state string, once it is ready.
+                        type: string
+                    required:
+                      - uid
+                      - name
+                      - mode
+                      - phase
+                      - timeoutMs
+                      - source
+                      - target
+                      - locks
               description: The operator's requests to the sidecar.
             status:
               type: object
@@ -169,11 +265,12 @@ spec:
                         enum:
                           - Waiting
                           - Held
+                          - Unlocked
                           - Failing
                           - Paused
                           - Fencing
                           - Fenced
-                        description: "Failing: held, but renewals are late. Fenced: proven to be stopped for good."
+                        description: "Unlocked: it runs, and holds no lock. Failing: held, but renewals are late. Fenced: proven to be stopped for good."
                       reason:
                         default: ""
                         description: The cause of the state, as one CamelCase word.
@@ -273,6 +370,136 @@ spec:
                             - name
                             - mode
                             - since
+                      absent:
+                        description: The locks that a running pod lacks.
+                        type: array
+                        items:
+                          type: object
+                          properties:
+                            name:
+                              type: string
+                              description: The DiskLock, in the pod's namespace.
+                            mode:
+                              type: string
+                              enum:
+                                - exclusive
+                                - shared
+                                - readonly
+                              description: How the lock is held or wanted.
+                            since:
+                              type: string
+                              format: date-time
+                              description: When the pod got the lock, or began to wait.
+                            token:
+                              description: The fencing token, once granted.
+                              type: integer
+                              minimum: 0
+                              maximum: 9007199254740991
+                              format: int64
+                            heldBy:
+                              default: []
+                              description: Who is in the way.
+                              type: array
+                              items:
+                                type: object
+                                properties:
+                                  hostId:
+                                    type: string
+                                    description: Identifies a host on the disk.
+                                  bootId:
+                                    type: string
+                                    description: Identifies one boot of that host.
+                                  name:
+                                    type: string
+                                    description: '"namespace/pod", or the name of a command on a host.'
+                                  node:
+                                    type: string
+                                    description: The holder's node or host name.
+                                  mode:
+                                    type: string
+                                    enum:
+                                      - exclusive
+                                      - shared
+                                      - readonly
+                                    description: How the lock is held or wanted.
+                                  token:
+                                    type: integer
+                                    minimum: 0
+                                    maximum: 9007199254740991
+                                    format: int64
+                                    description: The holder's fencing token.
+                                  since:
+                                    type: string
+                                    description: When it was granted, in RFC 3339, by the holder's clock.
+                                required:
+                                  - hostId
+                                  - bootId
+                                  - name
+                                  - node
+                                  - mode
+                                  - token
+                                  - since
+                            failover:
+                              description: Feeds the DiskLock's FailoverReady condition.
+                              type: object
+                              properties:
+                                ready:
+                                  type: boolean
+                                  description: Whether this holder's fence covers its pending writes.
+                                reason:
+                                  type: string
+                                  description: The cause, as one CamelCase word.
+                                message:
+                                  type: string
+                                  description: The cause and the remedy.
+                              required:
+                                - ready
+                                - reason
+                                - message
+                            offer:
+                              description: "open: it is kept for a handover's target. passed: someone has had it since."
+                              type: string
+                              enum:
+                                - open
+                                - passed
+                          required:
+                            - name
+                            - mode
+                            - since
+                      standsBy:
+                        description: It runs without its locks, and none of its containers can start again.
+                        type: boolean
+                      handover:
+                        description: The handover that the pod is ready to be the source of.
+                        type: object
+                        properties:
+                          uid:
+                            type: string
+                            description: The LockHandover's UID.
+                          locks:
+                            type: array
+                            items:
+                              type: string
+                            description: The locks that will pass to its target alone.
+                          state:
+                            description: The pod's state string.
+                            type: string
+                        required:
+                          - uid
+                          - locks
+                      objection:
+                        description: Why it cannot take part in the live handover that names it.
+                        type: object
+                        properties:
+                          reason:
+                            type: string
+                            description: The cause, as one CamelCase word.
+                          message:
+                            type: string
+                            description: The cause and, where a person can help, the remedy.
+                        required:
+                          - reason
+                          - message
                       attempt:
                         description: "With acquire: BeforeMount, the operator's request that this answers."
                         type: string

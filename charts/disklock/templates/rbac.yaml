@@ -42,6 +42,12 @@ rules:
   - { apiGroups: [""], resources: [pods/binding], verbs: [create] }
   - { apiGroups: [""], resources: [namespaces, persistentvolumeclaims], verbs: [get] }
   - { apiGroups: [""], resources: [pods/status], verbs: [patch] }
+  # A cold handover evicts its source, once an ephemeral container has pulled its target's images.
+  - { apiGroups: [""], resources: [pods/eviction], verbs: [create] }
+  - { apiGroups: [""], resources: [pods/ephemeralcontainers], verbs: [patch] }
+  - { apiGroups: [apps], resources: [deployments, replicasets], verbs: [get] }
+  - { apiGroups: [disklock.io], resources: [lockhandovers], verbs: [list, watch, create, delete] }
+  - { apiGroups: [disklock.io], resources: [lockhandovers/status], verbs: [patch] }
   - { apiGroups: [""], resources: [nodes], verbs: [list, watch] }
   - { apiGroups: [""], resources: [events], verbs: [create] }
   - { apiGroups: [disklock.io], resources: [disklocks, lockspaces], verbs: [get, list, watch, patch] }
@@ -92,7 +98,7 @@ metadata:
     {{- include "disklock.labels" (list . "users") | nindent 4 }}
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
-  - { apiGroups: [disklock.io], resources: [disklocks], verbs: [get, list, watch] }
+  - { apiGroups: [disklock.io], resources: [disklocks, lockhandovers], verbs: [get, list, watch] }
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -103,5 +109,5 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [disklock.io]
-    resources: [disklocks]
+    resources: [disklocks, lockhandovers]
     verbs: [create, update, patch, delete, deletecollection]

@@ -3,11 +3,13 @@ import type { Runtime } from '../../runtime.ts';
 import { modesConflict } from '../../terms.ts';
 import type { Attempt, Contender, LockRequest, Obstacle } from '../driver.ts';
 import { encodeSector } from '../sector.ts';
-import { nameHolders, obstacleFrom, type Rival, Silence } from '../takeover.ts';
+import { checkUnheldSince } from '../succession.ts';
+import { isHeirOf, nameHolders, obstacleFrom, type Rival, Silence } from '../takeover.ts';
 import { readWitness, writeWitness } from '../witness.ts';
 import { LockFiles } from './files.ts';
 import { FcntlHold } from './hold.ts';
 import { leave } from './indirect.ts';
+import { Approach } from './offer.ts';
 import {
   DOOR_SECTOR,
   encodeDoor,
@@ -20,7 +22,7 @@ import {
   slotSchema,
   TURNSTILE_BYTE,
 } from './record.ts';
-import { type Standing, standingOf } from './standing.ts';
+import { historyOf, type Standing, standingOf } from './standing.ts';
 
 /** The kernel lock tells of most changes, and costs far less to ask than the record to read. */
 const VIEW_MAX_AGE_MS = 500;
@@ -38,6 +40,8 @@ type View = Readonly<{
   readAtMs: number;
   /** Someone is between claim and grant, so the record is about to change. */
   isUnsettled: boolean;
+  /** A grant is being kept for us. */
+  isOffered: boolean;
 }>;
 
 const CONTENDED: Obstacle = {
@@ -67,7 +71,8 @@ export class FcntlContender implements Contender {
   #files: LockFiles;
   #silence = new Silence();
   #view: View | undefined;
-  #wasTaken = false;
+  #wasTaken: KernelLock | undefined;
+  #approach: Approach | undefined;
   #unexplainedSinceMs: number | undefined;
   #granted = false;
 
@@ -81,13 +86,22 @@ export class FcntlContender implements Contender {
   async probe(): Promise<Obstacle | undefined> {
     const isStale = !this.#view || this.#runtime.nowMs() - this.#view.readAtMs > VIEW_MAX_AGE_MS;
     if (isStale) await this.#followReplacement();
-    const taken = await this.#files.locked.wouldConflict(LOCK_BYTE, this.#kind);
+    const taken = await this.#kernelLockInTheWay();
     const isNews = isStale || taken !== this.#wasTaken || this.#view?.isUnsettled;
     const view = isNews || !this.#view ? await this.#look() : this.#view;
     this.#wasTaken = taken;
     const obstacle = this.#obstacleIn(view);
+    if (!view.isOffered) await this.#endApproach();
     if (obstacle || !taken) this.#unexplainedSinceMs = undefined;
-    return obstacle ?? (taken ? this.#kernelObstacle(view) : undefined);
+    return obstacle ?? (taken && !view.isOffered ? this.#kernelObstacle(view) : undefined);
+  }
+
+  async approach(): Promise<Obstacle | undefined> {
+    if (!this.#view?.isOffered || this.#kind === 'shared') return undefined;
+    const obstacle = await (this.#approach ??= new Approach(this.#runtime, this.#files)).advance();
+    // The lock in the way may be that of another heir, who has won.
+    if (obstacle) this.#view = undefined;
+    return obstacle;
   }
 
   async tryAcquire(): Promise<Attempt> {
@@ -102,15 +116,31 @@ export class FcntlContender implements Contender {
       return attempt;
     } finally {
       // Some file systems keep a lock after its file is closed.
-      if (!this.#granted) await locked.unlock(LOCK_BYTE).catch(() => {});
+      if (this.#granted) await this.#endApproach();
+      else if (!this.#approach) await locked.unlock(LOCK_BYTE).catch(() => {});
       await record.unlock(TURNSTILE_BYTE).catch(() => {});
     }
   }
 
   async close(): Promise<void> {
     if (this.#granted) return;
+    await this.#endApproach();
     await this.#files.close();
     await leave(this.#files.target);
+  }
+
+  /** Tells the two kinds apart, because a holder that makes an offer converts down. */
+  async #kernelLockInTheWay(): Promise<KernelLock | undefined> {
+    const { locked } = this.#files;
+    if (await locked.wouldConflict(LOCK_BYTE, 'shared')) return 'exclusive';
+    const isShared =
+      this.#kind === 'exclusive' && (await locked.wouldConflict(LOCK_BYTE, 'exclusive'));
+    return isShared ? 'shared' : undefined;
+  }
+
+  async #endApproach(): Promise<void> {
+    await this.#approach?.end(this.#granted);
+    this.#approach = undefined;
   }
 
   /**
@@ -182,8 +212,12 @@ export class FcntlContender implements Contender {
     const record = await this.#files.read();
     const standing = standingOf(record, witness);
     const { ghost } = standing;
+    const { after } = this.#request;
+    if (after) checkUnheldSince(after, historyOf(record, witness, standing), this.#files.label);
+    const offers = standing.open.filter((slot) => isHeirOf(slot, this.#request));
     const isInTheWay = (slot: Slot): boolean =>
       slot.grantId !== ownGrantId &&
+      !offers.includes(slot) &&
       (slot.state === 'claiming' || modesConflict(slot.mode, this.#request.mode));
     // A ghost stands for every holder of the lost record, so it is in the way of any mode.
     const slots = [...standing.open.filter(isInTheWay), ...(ghost ? [ghost] : [])];
@@ -196,11 +230,13 @@ export class FcntlContender implements Contender {
       covered: isCovered(slot, witness),
       broken: slot.token <= record.brokenThrough,
       neverStarted: slot.state === 'claiming',
+      isOffered: slot.heir !== undefined,
     }));
     const isBriefClaim = (rival: Rival): boolean =>
       rival.neverStarted && rival.silentMs < MOMENT_MS;
     const isUnsettled = rivals.length > 0 && rivals.every(isBriefClaim);
-    this.#view = { record, standing, rivals, readAtMs: issuedAtMs, isUnsettled };
+    const isOffered = offers.length > 0;
+    this.#view = { record, standing, rivals, readAtMs: issuedAtMs, isUnsettled, isOffered };
     return this.#view;
   }
 
@@ -237,6 +273,7 @@ export class FcntlContender implements Contender {
 
   async #followReplacement(): Promise<void> {
     if (!(await this.#files.replaced())) return;
+    await this.#endApproach();
     const old = this.#files;
     this.#files = await LockFiles.open(old.target);
     this.#silence = new Silence();

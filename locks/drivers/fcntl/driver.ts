@@ -3,6 +3,7 @@ import type { Runtime } from '../../runtime.ts';
 import type { Inquiry, LockDriver, Target } from '../driver.ts';
 import { recordName } from '../header.ts';
 import { checkDriver } from '../lockspace.ts';
+import { type Order, withOrder } from '../orders.ts';
 import { unlockedContender, unlockedHold } from '../unlocked.ts';
 import { readWitness } from '../witness.ts';
 import { FcntlContender } from './contender.ts';
@@ -13,7 +14,7 @@ import {
   BREAK_SECTOR,
   blankRecord,
   decodeRecord,
-  encodeBreak,
+  encodeOrders,
   holderOf,
   LOCK_BYTE,
   slotSchema,
@@ -50,15 +51,15 @@ async function inquire(target: Target): Promise<Inquiry> {
   }
 }
 
-async function revoke(target: Target, token: number): Promise<void> {
+async function revoke(target: Target, token: number, order: Order): Promise<void> {
   const files = await LockFiles.open(target);
   try {
     const witness = await readWitness(target, slotSchema);
     const record = await files.read();
     // A request from elsewhere must not void grants that are yet to be made.
     const through = Math.min(token, standingOf(record, witness).lastToken);
-    if (through <= record.brokenThrough) return;
-    await files.record.write(BREAK_SECTOR * SECTOR_BYTES, encodeBreak(through));
+    const orders = withOrder(record, order, through);
+    if (orders) await files.record.write(BREAK_SECTOR * SECTOR_BYTES, encodeOrders(orders));
   } finally {
     await files.close();
   }
@@ -93,9 +94,9 @@ export function fcntlDriver(runtime: Runtime): LockDriver {
       const target = await enter(guarded);
       return inquire(target).finally(() => leave(target));
     },
-    async revoke(guarded, token) {
+    async revoke(guarded, token, order = 'break') {
       const target = await enter(guarded);
-      return revoke(target, token).finally(() => leave(target));
+      return revoke(target, token, order).finally(() => leave(target));
     },
   };
 }

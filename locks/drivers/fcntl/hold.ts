@@ -5,12 +5,15 @@ import type { Runtime } from '../../runtime.ts';
 import { hasCode } from '../../system-error.ts';
 import type { Notice } from '../../terms.ts';
 import { dueAtMs } from '../../timing.ts';
-import type { Hold, Renewal } from '../driver.ts';
+import type { Hold, Offer, Renewal } from '../driver.ts';
 import { recordName } from '../header.ts';
+import { type Orders, renewalUnder } from '../orders.ts';
 import { encodeSector } from '../sector.ts';
+import type { Mark } from '../succession.ts';
 import { readWitness, writeWitness } from '../witness.ts';
 import { LockFiles } from './files.ts';
 import { leave } from './indirect.ts';
+import { FcntlOffer } from './offer.ts';
 import {
   decodePreamble,
   decodeSlot,
@@ -21,7 +24,7 @@ import {
   slotOffset,
   slotSchema,
 } from './record.ts';
-import { isOvertaken } from './standing.ts';
+import { hasPassed, isOvertaken } from './standing.ts';
 import { caveatOf } from './suitability.ts';
 
 export const placeSchema = z.object({ index: z.int().min(0).lt(SLOT_COUNT), slot: slotSchema });
@@ -31,7 +34,6 @@ type Place = z.infer<typeof placeSchema>;
 const DEAD_DESCRIPTOR = ['EIO', 'EBADF', 'EBADFD', 'ESTALE'];
 
 const TAKEN = { reason: 'LockTaken', message: 'Someone else has taken the lock.' };
-const BROKEN = { reason: 'LockBroken', message: 'Someone ran "disklock break".' };
 
 export class FcntlHold implements Hold {
   provenAtMs: number;
@@ -43,6 +45,7 @@ export class FcntlHold implements Hold {
   #lost: Notice | undefined;
   #shouldReopen = false;
   #failuresInARow = 0;
+  #isWitnessReleased = false;
   /** Undefined when it is not known. */
   #witnessedCovered: boolean | undefined;
 
@@ -57,6 +60,11 @@ export class FcntlHold implements Hold {
 
   get token(): number {
     return this.#slot.token;
+  }
+
+  get mark(): Mark {
+    const { mode, token, grantId } = this.#slot;
+    return { mode, token, grantId };
   }
 
   get since(): string {
@@ -95,17 +103,15 @@ export class FcntlHold implements Hold {
   }
 
   async release(): Promise<void> {
-    try {
-      // The witness goes first: once the slot is released, a successor may write its own.
-      await this.#releaseWitness();
-      const replaced = await this.#files.replaced();
-      if (replaced === recordName(this.#files.target.file)) return;
-      if (this.#shouldReopen) await this.#reopenToRelease();
-      if (await this.#slotIsOurs()) await this.#write({ state: 'released' });
-    } catch (error) {
-      this.#shouldReopen ||= hasCode(error, ...DEAD_DESCRIPTOR);
-      throw error;
-    }
+    await this.#part({ state: 'released' });
+  }
+
+  offerTo(heir: string): Offer {
+    return new FcntlOffer(this.#runtime, {
+      files: () => this.#files,
+      isOvertaken: async () => hasPassed(this.#slot, await this.#files.read()),
+      write: (state) => this.#part({ state, heir }),
+    });
   }
 
   async close(): Promise<void> {
@@ -113,6 +119,24 @@ export class FcntlHold implements Hold {
     await this.#files.locked.unlock(LOCK_BYTE).catch(() => {});
     await this.#files.close();
     await leave(this.#files.target);
+  }
+
+  /** Writes the slot of a grant whose owner writes no more. False if the slot is not ours. */
+  async #part(change: Partial<Slot>): Promise<boolean> {
+    try {
+      // The witness goes first: once the slot is written, a successor may write its own.
+      if (!this.#isWitnessReleased) await this.#releaseWitness();
+      this.#isWitnessReleased = true;
+      const replaced = await this.#files.replaced();
+      if (replaced === recordName(this.#files.target.file)) return false;
+      if (this.#shouldReopen) await this.#reopenToRelease();
+      if (!(await this.#slotIsOurs())) return false;
+      await this.#write(change);
+      return true;
+    } catch (error) {
+      this.#shouldReopen ||= hasCode(error, ...DEAD_DESCRIPTOR);
+      throw error;
+    }
   }
 
   async #renew(covered: boolean): Promise<Renewal> {
@@ -126,8 +150,8 @@ export class FcntlHold implements Hold {
     // A server can drop the lock without a word. Asking again is free if it has not.
     if (!(await this.#files.locked.tryLock(LOCK_BYTE, this.#kind))) return lost(TAKEN);
 
-    const brokenThrough = await this.#readBreak();
-    if (brokenThrough === undefined || !(await this.#slotIsOurs())) {
+    const orders = await this.#readOrders();
+    if (orders === undefined || !(await this.#slotIsOurs())) {
       const message = `The lock record ${this.#files.label} was overwritten.`;
       return lost({ reason: 'RecordOverwritten', message });
     }
@@ -140,7 +164,7 @@ export class FcntlHold implements Hold {
     await this.#updateWitness(covered);
 
     this.provenAtMs = issuedAtMs;
-    return this.token <= brokenThrough ? { kind: 'revoked', why: BROKEN } : { kind: 'renewed' };
+    return renewalUnder(orders, this.token);
   }
 
   /** A record that was overwritten with an older copy no longer shows a successor. Its witness does. */
@@ -157,13 +181,13 @@ export class FcntlHold implements Hold {
   }
 
   /** Undefined if the record's preamble is no longer sound. */
-  async #readBreak(): Promise<number | undefined> {
+  async #readOrders(): Promise<Orders | undefined> {
     const content = await this.#files.record.read(0, FIRST_SLOT_SECTOR * SECTOR_BYTES);
     try {
-      return decodePreamble(content, '').brokenThrough;
+      return decodePreamble(content, '');
     } catch {
       // Someone may be writing the door just now. A whole read tries again before it gives up.
-      return this.#files.read().then(({ brokenThrough }) => brokenThrough, unlessUnsound);
+      return this.#files.read().catch(unlessUnsound);
     }
   }
 

@@ -2,7 +2,9 @@ import * as z from 'zod';
 import { SECTOR_BYTES } from '../../disk.ts';
 import { failoverAfterMsSchema, type Holder, holderSchema, tokenSchema } from '../../terms.ts';
 import { checkHeader, damaged, encodeHeader } from '../header.ts';
+import { NO_ORDERS, type Orders, ordersSchema } from '../orders.ts';
 import { decodeSector, encodeSector, sectorAt } from '../sector.ts';
+import { heirSchema } from '../succession.ts';
 
 const HEADER = { version: 1, driver: 'fcntl' };
 
@@ -18,6 +20,8 @@ export const RECORD_BYTES = SECTOR_COUNT * SECTOR_BYTES;
 export const LOCK_BYTE = 0;
 /** Locked on the record during an attempt, so that shared lockers take turns to write it. */
 export const TURNSTILE_BYTE = 1;
+/** Locked on the record by the one heir that waits for its predecessor's kernel lock to go. */
+export const HEIR_BYTE = 2;
 
 export const slotSchema = holderSchema.extend({
   /** A claim reserves the slot and the token. No process starts until it is `held`. */
@@ -30,27 +34,28 @@ export const slotSchema = holderSchema.extend({
   covered: z.boolean(),
   /** The last exclusive token before this grant, so that reusing that grant's slot loses nothing. */
   lastExclusive: tokenSchema,
+  /** The grant is only kept for this successor. */
+  heir: heirSchema.optional(),
 });
 export type Slot = z.infer<typeof slotSchema>;
 
 const doorSchema = z.object({ grantId: z.string() });
-const breakSchema = z.object({ brokenThrough: tokenSchema });
 const unusedSchema = z.object({ state: z.literal('unused') });
 
-export type Preamble = Readonly<{ doorGrantId: string; brokenThrough: number }>;
+export type Preamble = Orders & Readonly<{ doorGrantId: string }>;
 /** `slots` has an entry for each slot, undefined if it was never used. */
 export type LockRecord = Preamble & Readonly<{ slots: readonly (Slot | undefined)[] }>;
 
 export const slotOffset = (index: number): number => (FIRST_SLOT_SECTOR + index) * SECTOR_BYTES;
 export const encodeDoor = (grantId: string): Buffer => encodeSector({ grantId });
-export const encodeBreak = (brokenThrough: number): Buffer => encodeSector({ brokenThrough });
+export const encodeOrders = (orders: Orders): Buffer => encodeSector(ordersSchema.parse(orders));
 
 /** An unused slot says so: zeros are what a damaged file has, and must not read as "free". */
 const UNUSED = encodeSector({ state: 'unused' });
 
 export function blankRecord(): Buffer {
   const slots = Array.from({ length: SLOT_COUNT }, () => UNUSED);
-  return Buffer.concat([encodeHeader(HEADER), encodeDoor(''), encodeBreak(0), ...slots]);
+  return Buffer.concat([encodeHeader(HEADER), encodeDoor(''), encodeOrders(NO_ORDERS), ...slots]);
 }
 
 function parse<T>(schema: z.ZodType<T>, sector: Uint8Array, index: number, record: string): T {
@@ -63,8 +68,8 @@ function parse<T>(schema: z.ZodType<T>, sector: Uint8Array, index: number, recor
 export function decodePreamble(content: Uint8Array, record: string): Preamble {
   checkHeader(content, HEADER, record);
   const door = parse(doorSchema, sectorAt(content, DOOR_SECTOR), DOOR_SECTOR, record);
-  const broken = parse(breakSchema, sectorAt(content, BREAK_SECTOR), BREAK_SECTOR, record);
-  return { doorGrantId: door.grantId, ...broken };
+  const orders = parse(ordersSchema, sectorAt(content, BREAK_SECTOR), BREAK_SECTOR, record);
+  return { doorGrantId: door.grantId, ...orders };
 }
 
 const anySlotSchema = z.union([slotSchema, unusedSchema]);

@@ -1,4 +1,5 @@
 import { modesConflict } from '../../terms.ts';
+import type { History } from '../succession.ts';
 import type { LockRecord, Slot } from './record.ts';
 
 /** What a record and its witness add up to. */
@@ -48,6 +49,15 @@ export function standingOf(record: LockRecord, witness: Slot | undefined): Stand
   };
 }
 
+export function historyOf(
+  record: LockRecord,
+  witness: Slot | undefined,
+  standing: Standing,
+): History {
+  const grants = record.slots.flatMap((it) => (it && it.state !== 'claiming' ? it : []));
+  return { ...standing, grants: witness ? [...grants, witness] : grants, hadStranger: false };
+}
+
 /** Whether anyone has taken, or has begun to take, the lock from the grant `own`. */
 export function isOvertaken(own: Slot, record: LockRecord): boolean {
   return record.slots.some(
@@ -56,4 +66,10 @@ export function isOvertaken(own: Slot, record: LockRecord): boolean {
       slot.token > own.token &&
       (modesConflict(slot.mode, own.mode) || slot.lastExclusive > own.token),
   );
+}
+
+/** Whether someone has been granted the lock in the place of `own`. A mere claim may yet fail. */
+export function hasPassed(own: Slot, record: LockRecord): boolean {
+  const slots = record.slots.filter((slot) => slot?.state !== 'claiming');
+  return isOvertaken(own, { ...record, slots });
 }

@@ -2,19 +2,20 @@ import { LockError } from '../../lock-error.ts';
 import type { Runtime } from '../../runtime.ts';
 import type { HolderOnDisk, Inquiry, LockDriver, LockRequest, Target } from '../driver.ts';
 import { WATCHDOG_FIRE_DEFAULT_MS } from '../lockspace.ts';
+import { mergeOrders, type Order, withOrder } from '../orders.ts';
 import { unlockedContender, unlockedHold } from '../unlocked.ts';
 import { Party } from './ballot.ts';
 import { LeaseContender } from './contender.ts';
 import { disksOf, formatIfNew } from './disks.ts';
 import { breakSectorIndex, COMPACT } from './format/geometry.ts';
 import { blankLeader } from './format/leader.ts';
-import { encodeBreak, NO_REQUEST, type Resource } from './format/resource.ts';
+import { encodeOrders, NO_REQUEST, type Resource } from './format/resource.ts';
 import { LeaseHold, placeSchema } from './hold.ts';
 import { Missing } from './layout.ts';
 import type { Quorum } from './quorum.ts';
 import { Seat } from './seat.ts';
 import { deadAfterMs, holderOf, holderOfPeer, type Standing, standingOf } from './standing.ts';
-import { mergeResources, resourceAt } from './view.ts';
+import { mergeResources, ordersAt, resourceAt } from './view.ts';
 import { newestWitness, type Rules, stillThere } from './watch.ts';
 
 const NEVER_MADE: Resource = {
@@ -74,15 +75,18 @@ async function inquire(disks: Quorum, { watchdogFireMs }: Rules): Promise<Inquir
   return { token, holders, kernelLocked: false, version: standing.nextVersion - 1 };
 }
 
-async function revoke(disks: Quorum, token: number): Promise<void> {
-  const { resource, standing } = await survey(disks);
-  // A request from elsewhere must not void grants that are yet to be made.
-  const last = Math.max(standing.lastToken, ...standing.peers.map(({ version }) => version));
-  const through = Math.min(token, last);
-  if (through <= resource.brokenThrough) return;
+async function revoke(disks: Quorum, token: number, order: Order): Promise<void> {
+  const { standing } = await survey(disks);
+  // A request from elsewhere must not reach grants that are yet to be made. Only a break, which
+  // later tokens skip, may name a sanlock host's version.
+  const versions = order === 'break' ? standing.peers.map(({ version }) => version) : [];
+  const through = Math.min(token, Math.max(standing.lastToken, ...versions));
+  if (through === 0) return;
+  const orders = withOrder(mergeOrders(await disks.read((it) => it.use(ordersAt))), order, through);
+  if (!orders) return;
   await disks.write((it) =>
     it.use((site) =>
-      site.resource.write(breakSectorIndex(site.format.geometry), encodeBreak(through)),
+      site.resource.write(breakSectorIndex(site.format.geometry), encodeOrders(orders)),
     ),
   );
 }
@@ -131,9 +135,9 @@ export function leaseDriver(runtime: Runtime, { precautions = true } = {}): Leas
       const disks = disksOf(runtime, target, { intent: 'read' });
       return inquire(disks, rulesOf(target)).finally(() => disks.close());
     },
-    revoke(target, token) {
+    revoke(target, token, order = 'break') {
       const disks = disksOf(runtime, target, { intent: 'create' });
-      return revoke(disks, token).finally(() => disks.close());
+      return revoke(disks, token, order).finally(() => disks.close());
     },
   };
 }

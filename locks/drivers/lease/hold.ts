@@ -3,13 +3,16 @@ import type { DiskFile, Volume } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
 import { type Notice, noticeSchema } from '../../terms.ts';
 import { dueAtMs } from '../../timing.ts';
-import type { Hold, LockRequest, Obstacle, Renewal } from '../driver.ts';
+import type { Hold, LockRequest, Obstacle, Offer, Renewal, Signal } from '../driver.ts';
+import { renewalUnder } from '../orders.ts';
+import type { Mark } from '../succession.ts';
 import type { Party } from './ballot.ts';
 import { Converter } from './converter.ts';
 import { LEADER_SECTOR } from './format/geometry.ts';
 import { blockSchema, claimSchema } from './format/host-sector.ts';
 import { encodeClearedLeader, type Leader } from './format/leader.ts';
 import { Missing } from './layout.ts';
+import { LeaseOffer } from './offer.ts';
 import { type Pulse, takePulse } from './pulse.ts';
 import { seatSchema } from './seat.ts';
 import { isOvertaken, supersedes } from './standing.ts';
@@ -29,7 +32,6 @@ export const placeSchema = z.object({
 type Place = z.infer<typeof placeSchema>;
 
 const TAKEN = { reason: 'LockTaken', message: 'Someone else has taken the lock.' };
-const BROKEN = { reason: 'LockBroken', message: 'Someone ran "disklock break".' };
 const FORCED = { reason: 'LeaseDemanded', message: 'Another host has demanded the lease.' };
 const ASKED = { reason: 'LeaseAskedFor', message: 'Another host has asked for the lease.' };
 const EXPIRED = {
@@ -92,6 +94,11 @@ export class LeaseHold implements Hold {
     return this.#party.block.version;
   }
 
+  get mark(): Mark {
+    const { mode, token, grantId } = this.#party.claim;
+    return { mode, token, grantId, version: this.version };
+  }
+
   get since(): string {
     return this.#party.claim.since;
   }
@@ -123,6 +130,21 @@ export class LeaseHold implements Hold {
       if (!this.#isLate && !this.#lost) await party.freeLeader();
     }
     if (pulse.hasSeat) await party.seat.leave();
+  }
+
+  offerTo(heir: string): Offer {
+    const steps = { pulse: () => this.#pulse(), releaseWitness: () => this.#releaseWitness() };
+    return new LeaseOffer(this.#party, heir, { ...steps, leave: () => this.#leave() });
+  }
+
+  async signals(): Promise<Signal[]> {
+    const { disks, seat } = this.#party;
+    return [...(await readHosts(disks)).values()]
+      .filter(({ timestamp, notified }) => timestamp > 0 && notified.includes(seat.terms.hostId))
+      .filter(({ event }) => event.event !== 0n)
+      .map(({ event: { event, data }, hostId: fromHostId, generation: fromGeneration }) => {
+        return { event: String(event), data: String(data), fromHostId, fromGeneration };
+      });
   }
 
   close(): Promise<void> {
@@ -196,9 +218,7 @@ export class LeaseHold implements Hold {
     this.provenAtMs = issuedAtMs;
     if (request === 'graceful') this.askedToLeave = ASKED;
     if (request === 'force') return { kind: 'revoked', why: FORCED };
-    return this.token <= pulse.brokenThrough
-      ? { kind: 'revoked', why: BROKEN }
-      : { kind: 'renewed' };
+    return renewalUnder(pulse.orders, this.token);
   }
 
   /** A notice if the files are gone or unsound. */

@@ -1,10 +1,11 @@
+import { mergeOrders, type Orders } from '../orders.ts';
 import type { Party } from './ballot.ts';
-import { breakSectorIndex, hostSectorIndex, REQUEST_SECTOR } from './format/geometry.ts';
+import { hostSectorIndex, REQUEST_SECTOR } from './format/geometry.ts';
 import { decodeHostSector } from './format/host-sector.ts';
 import type { Leader } from './format/leader.ts';
-import { decodeBreak, decodeRequest, type LeaseRequest, NO_REQUEST } from './format/resource.ts';
+import { decodeRequest, type LeaseRequest, NO_REQUEST } from './format/resource.ts';
 import { Missing } from './layout.ts';
-import { leaderAt, newestLeader } from './view.ts';
+import { leaderAt, newestLeader, ordersAt } from './view.ts';
 
 /** The few sectors that a holder reads at each renewal. */
 export type Pulse = Readonly<{
@@ -12,7 +13,7 @@ export type Pulse = Readonly<{
   hasSector: boolean;
   leader: Leader;
   request: LeaseRequest;
-  brokenThrough: number;
+  orders: Orders;
 }>;
 
 export async function takePulse(
@@ -24,15 +25,15 @@ export async function takePulse(
     await replica.verify();
     if (fileIds !== undefined && replica.fileIds !== fileIds) throw new Missing(replica.label);
     return replica.use(async (site) => {
-      const { resource, format } = site;
-      const [host, leader, own, request, brokenThrough] = await Promise.all([
+      const { resource } = site;
+      const [host, leader, own, request, orders] = await Promise.all([
         seat.readAt(site),
         leaderAt(site),
         resource.read(hostSectorIndex(hostId), (it) => decodeHostSector(it, hostId).claim),
         resource.read(REQUEST_SECTOR, decodeRequest),
-        resource.read(breakSectorIndex(format.geometry), decodeBreak),
+        ordersAt(site),
       ]);
-      return { host, leader, own, request, brokenThrough };
+      return { host, leader, own, request, orders };
     });
   });
   const requests = copies.map(({ request }) => request);
@@ -43,6 +44,6 @@ export async function takePulse(
       copies.every(({ own }) => !own || own.generation <= generation),
     leader: newestLeader(copies.map(({ leader }) => leader)),
     request: requests.toSorted((one, other) => other.version - one.version)[0] ?? NO_REQUEST,
-    brokenThrough: Math.max(...copies.map(({ brokenThrough }) => brokenThrough)),
+    orders: mergeOrders(copies.map(({ orders }) => orders)),
   };
 }

@@ -1,4 +1,5 @@
 import { type Holder, type Mode, modesConflict } from '../../terms.ts';
+import type { History, Mark } from '../succession.ts';
 import type { DeltaLease } from './format/delta.ts';
 import type { Claim } from './format/host-sector.ts';
 import type { Resource } from './format/resource.ts';
@@ -90,6 +91,28 @@ export function isOvertaken(own: Claim, version: number, { sectors }: Resource):
   return sectors.some(({ claim, block }) =>
     claim ? supersedes(claim, own) : own.mode === 'exclusive' && block.version > version,
   );
+}
+
+/** Whether someone has been granted the lease in the place of `own`. A mere bid may yet fail. */
+export function hasPassed(own: Claim, { sectors }: Resource): boolean {
+  return sectors.some(
+    ({ claim }) => claim && isGrant(claim) && supersedes({ ...claim, bid: 0 }, own),
+  );
+}
+
+export function historyOf(
+  { leader, sectors }: Resource,
+  witness: Claim | undefined,
+  standing: Standing,
+  { version = 0 }: Mark,
+): History {
+  const grants = sectors.flatMap(({ claim }) => (claim && isGrant(claim) ? claim : []));
+  // Our own abandoned ballots use up versions too, and do not count.
+  const isOwnedByUs = sectors.some(({ hostId, claim }) => claim && hostId === leader.ownerId);
+  const hadStranger =
+    (leader.version > version && !isOwnedByUs) ||
+    sectors.some(({ claim, block }) => !claim && block.version > version);
+  return { ...standing, grants: witness ? [...grants, witness] : grants, hadStranger };
 }
 
 /** A lockspace that was made anew shows an older generation, and proves nothing. */

@@ -1,9 +1,15 @@
+import type { Orders } from '../orders.ts';
 import type { DeltaLease } from './format/delta.ts';
-import { LEADER_SECTOR, hostSectorIndex } from './format/geometry.ts';
+import { breakSectorIndex, hostSectorIndex, LEADER_SECTOR } from './format/geometry.ts';
 import { encodeHostSector, type HostSector } from './format/host-sector.ts';
 import { encodeLeader, type Leader } from './format/leader.ts';
 import { decodeHost, decodeLockspace } from './format/lockspace.ts';
-import { decodeResource, decodeResourceLeader, type Resource } from './format/resource.ts';
+import {
+  decodeOrders,
+  decodeResource,
+  decodeResourceLeader,
+  type Resource,
+} from './format/resource.ts';
 import type { Site, Space } from './layout.ts';
 import type { Answers, Quorum } from './quorum.ts';
 
@@ -57,6 +63,9 @@ export const resourceAt = ({ resource, format }: Site): Promise<Resource> =>
 
 export const leaderAt = ({ resource, format }: Site): Promise<Leader> =>
   resource.read(LEADER_SECTOR, (sector) => decodeResourceLeader(sector, format));
+
+export const ordersAt = ({ resource, format }: Site): Promise<Orders> =>
+  resource.read(breakSectorIndex(format.geometry), decodeOrders);
 
 export async function hostAt({ space, format }: Space, hostId: number): Promise<DeltaLease> {
   space.checkHasRoomFor(hostId);

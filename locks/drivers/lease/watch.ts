@@ -1,7 +1,8 @@
 import type { Runtime } from '../../runtime.ts';
 import { type Mode, modesConflict } from '../../terms.ts';
 import type { LockRequest, Obstacle } from '../driver.ts';
-import { obstacleFrom, type Rival, Silence } from '../takeover.ts';
+import { checkUnheldSince } from '../succession.ts';
+import { isHeirOf, obstacleFrom, type Rival, Silence } from '../takeover.ts';
 import type { DeltaLease } from './format/delta.ts';
 import type { Claim } from './format/host-sector.ts';
 import type { Resource } from './format/resource.ts';
@@ -10,6 +11,7 @@ import type { Replica } from './replica.ts';
 import {
   deadAfterMs,
   hasLeft,
+  historyOf,
   holderOf,
   holderOfPeer,
   type Peer,
@@ -106,10 +108,11 @@ export class Watch {
     const resource = mergeResources(copies.map((it) => it.resource));
     const witness = newestWitness(copies.map((it) => it.witness));
     const standing = this.#standingOf(resource, witness);
-    const { mode } = this.#request;
-    const claims = standing.open.filter(
-      (claim) => claim.grantId !== own?.grantId && isInTheWay(claim, mode, standing, own),
-    );
+    const { mode, after } = this.#request;
+    if (after) checkUnheldSince(after, historyOf(resource, witness, standing, after), this.#label);
+    const claims = standing.open
+      .filter((claim) => claim.grantId !== own?.grantId && !isHeirOf(claim, this.#request))
+      .filter((claim) => isInTheWay(claim, mode, standing, own));
     const conflicting = standing.peers.filter((peer) => modesConflict(peer.mode, mode));
     const peers = await stillThere(this.#disks, conflicting);
     const marked = [
@@ -144,6 +147,10 @@ export class Watch {
     };
   }
 
+  get #label(): string {
+    return this.#disks.replicas.map(({ label }) => label).join(', ');
+  }
+
   #standingOf(resource: Resource, witness: Claim | undefined): Standing {
     if (this.#rules.precautions) return standingOf(resource, witness);
     const sectors = resource.sectors.map((it) => ({
@@ -173,8 +180,7 @@ export class Watch {
     const obstacle = obstacleFrom(lasting, this.#request);
     if (!obstacle) return lasting.length < rivals.length ? CONTENDED : undefined;
     if (!ghost) return obstacle;
-    const where = this.#disks.replicas.map(({ label }) => label).join(', ');
-    const cause = `The lock record in ${where} was deleted or replaced while in use.`;
+    const cause = `The lock record in ${this.#label} was deleted or replaced while in use.`;
     return { ...obstacle, reason: 'RecordReplaced', message: `${cause} ${obstacle.message}` };
   }
 }
@@ -204,6 +210,7 @@ function suspectOf(claim: Claim, { brokenThrough }: Resource): Suspect {
     broken: claim.token <= brokenThrough,
     neverStarted,
     isBrief: neverStarted,
+    isOffered: claim.heir !== undefined,
   };
 }
 

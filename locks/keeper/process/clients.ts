@@ -3,12 +3,19 @@ import { answerRequests, sendEvent } from '../../ipc/answerer.ts';
 import type { Tenders } from '../../lockspaces/tenders.ts';
 import type { Keeper } from '../keeper.ts';
 import type { Owner } from '../owner.ts';
-import { keeperRequestSchema, type OwnerStatus, type ParsedKeeperRequest } from '../protocol.ts';
+import {
+  type Change,
+  keeperRequestSchema,
+  type OwnerStatus,
+  type ParsedKeeperRequest,
+  type TakeOrder,
+} from '../protocol.ts';
 
 type Client = {
   readonly socket: Socket;
   /** Their waits end with the connection, as nobody would be left to let them in. */
   readonly registered: Map<string, Owner>;
+  readonly takers: Set<Owner>;
   follows?: { ownerId: string | undefined };
 };
 
@@ -31,11 +38,12 @@ export class Clients {
   }
 
   accept(socket: Socket, keeper: Keeper, about: Record<'hello' | 'vitals', () => unknown>): void {
-    const client: Client = { socket, registered: new Map() };
+    const client: Client = { socket, registered: new Map(), takers: new Set() };
     this.#clients.add(client);
     socket.once('close', () => {
       this.#clients.delete(client);
       if (this.#tendedFor === client) this.#tenders.set([]);
+      for (const owner of client.takers) owner.cancelTake();
       for (const [id, owner] of client.registered) {
         const isWanted = this.#clients.values().some(({ registered }) => registered.has(id));
         if (!isWanted) owner.withdraw();
@@ -48,6 +56,11 @@ export class Clients {
       return this.#tenders.set(request.lockspaces);
     });
   }
+}
+
+async function take(owner: Owner, order: TakeOrder, { takers }: Client): Promise<Change> {
+  takers.add(owner);
+  return owner.take(order).finally(() => takers.delete(owner));
 }
 
 function handle(request: ParsedKeeperRequest, keeper: Keeper, client: Client): unknown {
@@ -74,7 +87,21 @@ function handle(request: ParsedKeeperRequest, keeper: Keeper, client: Client): u
     case 'fence':
       return known(request.ownerId).fence(request.why);
     case 'break':
-      return keeper.owners.get(request.ownerId)?.break(request.name, request.token);
+      return keeper.owners.get(request.ownerId)?.break(request.name, request.token, request.order);
+    case 'letIn':
+      return known(request.ownerId).letIn();
+    case 'bar':
+      return known(request.ownerId).tenure?.changes.bar();
+    case 'take':
+      return take(known(request.ownerId), request.order, client);
+    case 'cancelTake':
+      return keeper.owners.get(request.ownerId)?.cancelTake();
+    case 'drop':
+      return known(request.ownerId).drop(request.names);
+    case 'nameHeir':
+      return keeper.owners.get(request.ownerId)?.tenure?.changes.nameHeir(request.succession);
+    case 'signals':
+      return keeper.owners.get(request.ownerId)?.signals() ?? [];
     case 'mounted': {
       const { tenure } = known(request.ownerId);
       if (!tenure?.granted || tenure.isVacated) throw new Error('The owner holds no lock.');

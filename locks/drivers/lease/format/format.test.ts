@@ -8,7 +8,7 @@ import { decodeLeader, encodeLeader } from './leader.ts';
 import { decodeLockspace } from './lockspace.ts';
 import {
   blankResource,
-  decodeBreak,
+  decodeOrders,
   decodeRequest,
   decodeResource,
   decodeResourceLeader,
@@ -212,7 +212,7 @@ describe('fuzzed', () => {
       (bytes: Buffer) => decodeDelta(bytes, 1),
       (bytes: Buffer) => decodeHostSector(bytes, 1),
       decodeRequest,
-      decodeBreak,
+      decodeOrders,
     ];
     const original = fc.constantFrom(...Object.values(REAL), encodeHostSector(OURS));
     const edits = fc.array(fc.tuple(fc.nat(511), fc.nat(255)), { maxLength: 12 });

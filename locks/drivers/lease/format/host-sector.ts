@@ -1,5 +1,6 @@
 import * as z from 'zod';
 import { failoverAfterMsSchema, holderSchema, tokenSchema } from '../../../terms.ts';
+import { HEIR_BYTES, heirSchema } from '../../succession.ts';
 import {
   checksum,
   clip,
@@ -19,6 +20,7 @@ const CLAIM_AT = 56;
 const CLAIM_MAGIC = 0x31434c44;
 const CLAIM_VERSION = 1;
 const CLAIM_COUNTS_AT = 72;
+const HEIR_AT = 120;
 const TEXTS_AT = 144;
 const CLAIM_CHECKSUM_AT = RECORD_BYTES - 4;
 const TEXT_MAX_BYTES = 255;
@@ -64,6 +66,8 @@ export const claimSchema = holderSchema.extend({
   renewedAt: z.string().max(40),
   failoverAfterMs: failoverAfterMsSchema,
   covered: z.boolean(),
+  /** The grant is only kept for this successor. */
+  heir: heirSchema.optional(),
 });
 export type Claim = z.infer<typeof claimSchema>;
 
@@ -90,6 +94,7 @@ function writeClaim(record: Buffer, claim: Claim): void {
     CLAIM_COUNTS_AT,
     COUNTS.map((field) => claim[field]),
   );
+  record.write(claim.heir ?? '', HEIR_AT, 'hex');
   let at = TEXTS_AT;
   TEXTS.forEach((field, index) => {
     const room = CLAIM_CHECKSUM_AT - at - (TEXTS.length - index);
@@ -120,6 +125,8 @@ function claimIn(record: Buffer): Claim | undefined {
   COUNTS.forEach((field, index) => {
     fields[field] = readCount(record, CLAIM_COUNTS_AT + 8 * index);
   });
+  const heir = record.subarray(HEIR_AT, HEIR_AT + HEIR_BYTES);
+  if (heir.some(Boolean)) fields.heir = heir.toString('hex');
   let at = TEXTS_AT;
   for (const field of TEXTS) {
     const end = at + 1 + (record[at] ?? 0);

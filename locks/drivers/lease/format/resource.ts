@@ -1,5 +1,4 @@
-import * as z from 'zod';
-import { tokenSchema } from '../../../terms.ts';
+import { NO_ORDERS, type Orders, ordersSchema } from '../../orders.ts';
 import { decodeLine, encodeLine } from '../../sector.ts';
 import type { SpaceFormat } from './delta.ts';
 import { FormatError, isBlank, RECORD_BYTES, recordIn, writeCounts } from './fields.ts';
@@ -48,12 +47,10 @@ export function decodeRequest(sector: Uint8Array): LeaseRequest {
   return { version: Number(record.readBigUInt64LE(8)), mode };
 }
 
-const breakSchema = z.object({ brokenThrough: tokenSchema });
+export const encodeOrders = (orders: Orders): Buffer => encodeLine(orders);
 
-export const encodeBreak = (brokenThrough: number): Buffer => encodeLine({ brokenThrough });
-
-export function decodeBreak(sector: Uint8Array): number {
-  return breakSchema.safeParse(decodeLine(recordIn(sector))).data?.brokenThrough ?? 0;
+export function decodeOrders(sector: Uint8Array): Orders {
+  return ordersSchema.safeParse(decodeLine(recordIn(sector))).data ?? NO_ORDERS;
 }
 
 /** Refuses the leader of any other resource. */
@@ -89,7 +86,7 @@ export function decodeResource(area: Uint8Array, format: ResourceFormat): Resour
     leader,
     request: decodeRequest(sectorOf(area, geometry, REQUEST_SECTOR)),
     sectors,
-    brokenThrough: decodeBreak(sectorOf(area, geometry, breakSectorIndex(geometry))),
+    brokenThrough: decodeOrders(sectorOf(area, geometry, breakSectorIndex(geometry))).brokenThrough,
   };
 }
 

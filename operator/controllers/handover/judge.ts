@@ -1,0 +1,270 @@
+import { parseDurationMs } from '../../../crds/duration.ts';
+import type {
+  HandoverParty,
+  LockHandover,
+  LockHandoverStatus,
+} from '../../../crds/lock-handover.ts';
+import type { PodReport } from '../../../crds/lock-node.ts';
+import { GATE_CONTAINER } from '../../../crds/names.ts';
+import { listed } from '../wording.ts';
+import { imagesOf } from './images.ts';
+import { isLeaving, type WholePod } from './pods.ts';
+
+/** How long the nodes have to put things back, once a handover is called off. */
+const RETURN_MAX_MS = 30_000;
+
+/** One of the two pods. `report` is its node's word, which may be old if that is not reachable. */
+export type Side = Readonly<{
+  pod: WholePod | undefined;
+  report: PodReport | undefined;
+  isReachable: boolean;
+}>;
+
+export type Facts = Readonly<{
+  handover: LockHandover;
+  source: Side;
+  target: Side;
+  /** Another handover that is under way with one of the pods. */
+  rival: string | undefined;
+  nowMs: number;
+}>;
+
+type Text = Readonly<{ reason: string; message: string }>;
+/** Why the handover must be called off. */
+type Why = Text & Readonly<{ progress?: undefined }>;
+type Progress = Omit<LockHandoverStatus, 'conditions' | 'observedGeneration' | 'since'>;
+
+export type Judgement = Text &
+  Readonly<{
+    progress: Progress;
+    /** To be done once the status says so. Each may be repeated. */
+    action?: { kind: 'evict' } | { kind: 'pull'; containers: readonly object[] };
+    /** It waits for something that a person may have to put right. */
+    isStalled?: boolean;
+  }>;
+
+const RUNNING_STATES: readonly (string | undefined)[] = ['Held', 'Unlocked', 'Failing'];
+const isRunning = ({ report }: Side): boolean => RUNNING_STATES.includes(report?.state);
+const isFenced = ({ report }: Side): boolean =>
+  report?.state === 'Fencing' || report?.state === 'Fenced';
+
+function holds(side: Side, locks: readonly string[]): boolean {
+  return (
+    isRunning(side) && locks.every((name) => side.report?.locks.some((it) => it.name === name))
+  );
+}
+
+/** The one step that the handover can take now. It is made from current facts, so it can be made again. */
+export function judgeHandover(facts: Facts): Judgement {
+  const { handover, nowMs } = facts;
+  const {
+    conditions: _,
+    observedGeneration: __,
+    since,
+    ...progress
+  } = handover.status ?? firstStatus(handover);
+  const timeoutMs = parseDurationMs(handover.spec.timeout);
+  const waitedMs = nowMs - Date.parse(since);
+  if (progress.locks.length > 0 && hasArrived(facts, progress.locks)) {
+    const message = `${handover.spec.to} holds ${listed(progress.locks)}.`;
+    return { progress: { ...progress, phase: 'Succeeded' }, reason: 'Succeeded', message };
+  }
+  const { calledOff } = progress;
+  if (calledOff) return windUp(facts, progress, calledOff, waitedMs > RETURN_MAX_MS);
+  const next = progress.source ? advance(facts, progress) : pair(facts, progress);
+  if (next.progress && (next.progress.phase !== progress.phase || waitedMs <= timeoutMs))
+    return next;
+  const message = `It was still ${progress.phase} after ${handover.spec.timeout}. ${next.message}`;
+  const why = next.progress ? { reason: 'TimedOut', message } : next;
+  return windUp(facts, { ...progress, calledOff: why }, why, false);
+}
+
+export function firstStatus({ metadata }: LockHandover): LockHandoverStatus {
+  return { phase: 'Pending', since: metadata.creationTimestamp, locks: [], conditions: [] };
+}
+
+function hasArrived({ handover, target }: Facts, locks: readonly string[]): boolean {
+  if (holds(target, locks)) return true;
+  // It may have run and ended between two reports. An incoming pod passes its gate without a lock.
+  const gate = target.pod?.status.initContainerStatuses.find(({ name }) => name === GATE_CONTAINER);
+  return handover.spec.mode === 'Cold' && !target.report && gate?.state.terminated?.exitCode === 0;
+}
+
+function partyOf({ metadata: { name, uid }, spec, status }: WholePod): HandoverParty {
+  return { name, uid, node: spec.nodeName ?? '', ...(status.podIP && { ip: status.podIP }) };
+}
+
+/** Fixes the two pods and their locks, once the one holds and the other waits. */
+function pair({ handover, source, target, rival }: Facts, progress: Progress): Judgement | Why {
+  const { from, to, mode } = handover.spec;
+  const wait = (reason: string, message: string): Judgement => ({ progress, reason, message });
+  if (!source.pod || !target.pod)
+    return wait('PodMissing', `There is no pod ${source.pod ? to : from}. Create it.`);
+  if (isLeaving(source.pod))
+    return { reason: 'SourceLost', message: `${from} has ended or is being deleted.` };
+  if (isLeaving(target.pod))
+    return { reason: 'TargetLost', message: `${to} has ended or is being deleted.` };
+  if (rival !== undefined) return wait('OtherHandover', `The LockHandover ${rival} comes first.`);
+  const held = isRunning(source) ? (source.report?.locks ?? []) : [];
+  if (held.length === 0) return wait('SourceNotHolding', `${from} holds no lock.`);
+  const isWaiting = target.report?.state === 'Waiting';
+  const wanted = isWaiting
+    ? target.report?.locks.filter(({ heldBy }) => heldBy.length > 0)
+    : target.report?.absent;
+  if (!wanted?.length || (mode === 'Cold' && !isWaiting)) {
+    return wait(
+      'TargetNotWaiting',
+      `${to} does not wait at its gate. See: kubectl describe pod ${to}`,
+    );
+  }
+  const asked = isWaiting ? (target.report?.locks ?? []) : wanted;
+  const shared = held.filter(
+    (lock) =>
+      lock.mode !== 'readonly' &&
+      asked.some((it) => it.name === lock.name && it.mode !== 'readonly'),
+  );
+  if (!shared.some(({ name }) => wanted.some((it) => it.name === name))) {
+    return {
+      reason: 'NothingShared',
+      message: `${to} waits for no DiskLock that ${from} holds. Check their annotations.`,
+    };
+  }
+  const parties = { source: partyOf(source.pod), target: partyOf(target.pod) };
+  const locks = shared.map(({ name }) => name).toSorted();
+  return {
+    progress: { ...progress, ...parties, locks },
+    reason: 'Preparing',
+    message: `Telling the node of ${from}.`,
+  };
+}
+
+function advance(facts: Facts, known: Progress): Judgement | Why {
+  const { handover, source, target } = facts;
+  const { from, to, mode } = handover.spec;
+  if (!target.pod || isLeaving(target.pod) || isFenced(target)) {
+    return {
+      reason: 'TargetLost',
+      message:
+        `${to} ended before it had the lock. ${isFenced(target) ? target.report?.message : ''}`.trim(),
+    };
+  }
+  if (isFenced(source))
+    return { reason: 'SourceLost', message: `${from} was fenced. ${source.report?.message}` };
+  const objector = [source, target].find(({ report }) => report?.objection)?.report;
+  if (objector?.objection)
+    return { ...objector.objection, message: `${objector.name}: ${objector.objection.message}` };
+  const progress = { ...known, target: partyOf(target.pod) };
+  const answer =
+    source.report?.handover?.uid === handover.metadata.uid ? source.report.handover : undefined;
+  if (!holds(source, progress.locks)) {
+    if (progress.state === undefined && !answer)
+      return { reason: 'SourceLost', message: `${from} no longer holds its locks.` };
+    const message = `${from} has let go. Waiting for ${to} to acquire.`;
+    const state = progress.state ?? answer?.state;
+    return { progress: { ...progress, phase: 'Released', state }, reason: 'Released', message };
+  }
+  if (!answer)
+    return { progress, reason: 'Preparing', message: `The node of ${from} has not answered.` };
+  if (mode === 'Cold') return advanceCold(facts, { ...progress, state: answer.state });
+  if (progress.state !== undefined && progress.state !== answer.state) {
+    return {
+      reason: 'TakenBack',
+      message: `${from} has acquired anew, so the state that ${to} was given is stale.`,
+    };
+  }
+  const invited = { ...progress, state: answer.state };
+  if (!target.report?.standsBy)
+    return {
+      progress: invited,
+      reason: 'TargetStarting',
+      message: `Waiting for the containers of ${to} to start.`,
+    };
+  return {
+    progress: { ...invited, phase: 'Prepared' },
+    reason: 'Prepared',
+    message: `Waiting for ${from} to release on its socket.`,
+  };
+}
+
+/** The source is stopped only while the target could start at once. */
+function advanceCold({ handover, source, target }: Facts, progress: Progress): Judgement {
+  const { from, to } = handover.spec;
+  const prepared = { ...progress, phase: 'Prepared' } as const;
+  if (!source.pod || isLeaving(source.pod))
+    return {
+      progress: prepared,
+      reason: 'SourceStopping',
+      message: `Waiting for ${from} to stop.`,
+    };
+  const sourceName = `${handover.metadata.namespace}/${from}`;
+  const holders =
+    target.report?.locks.flatMap(({ heldBy }) => heldBy.map(({ name }) => name)) ?? [];
+  const others = [...new Set(holders)].filter((name) => name !== sourceName);
+  if (others.length > 0) {
+    return {
+      progress,
+      reason: 'TargetBlocked',
+      message: `${to} also waits for ${listed(others)}.`,
+      isStalled: true,
+    };
+  }
+  if (
+    !target.pod ||
+    !target.isReachable ||
+    target.report?.state !== 'Waiting' ||
+    holders.length === 0
+  ) {
+    return {
+      progress,
+      reason: 'TargetNotWaiting',
+      message: `${to} does not wait at its gate. See: kubectl describe pod ${to}`,
+    };
+  }
+  const images = imagesOf(target.pod, source.pod);
+  switch (images.kind) {
+    case 'unasked':
+      return {
+        progress,
+        reason: 'PullingImages',
+        message: `Pulling the images of ${to}.`,
+        action: { kind: 'pull', containers: images.containers },
+      };
+    case 'pulling':
+      return {
+        progress,
+        reason: images.hasFailed ? 'ImageUnavailable' : 'PullingImages',
+        message: `${images.message} ${from} runs on.`,
+        isStalled: images.hasFailed,
+      };
+    case 'pulled':
+      return {
+        progress: prepared,
+        reason: 'Prepared',
+        message: `Evicting ${from}.`,
+        action: { kind: 'evict' },
+      };
+  }
+}
+
+/** A live handover has failed only once the target can no longer win, or nobody will tell. */
+function windUp(
+  { handover, source, target }: Facts,
+  progress: Progress,
+  why: Why,
+  isOverdue: boolean,
+): Judgement {
+  const { from, mode } = handover.spec;
+  const hasHeard = source.report?.handover?.uid !== handover.metadata.uid;
+  const isBack = progress.locks.length > 0 && hasHeard && holds(source, progress.locks);
+  const isSettled =
+    mode === 'Cold' || progress.state === undefined || isBack || (hasHeard && !isRunning(target));
+  if (!isSettled && !isOverdue) {
+    return {
+      progress,
+      reason: 'Returning',
+      message: `${why.message} The locks go back to ${from}.`,
+    };
+  }
+  const message = isBack ? `${why.message} ${from} has the locks.` : why.message;
+  return { progress: { ...progress, phase: 'Failed' }, reason: why.reason, message };
+}
