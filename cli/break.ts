@@ -1,13 +1,9 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
+import { type ClusterFlags, withClusterOptions } from './cluster/command.ts';
 import { type LockspaceFlags, withKeyOptions } from './host/lockspace-options.ts';
 
-type Flags = LockspaceFlags &
-  Readonly<
-    Partial<
-      Record<'namespace' | 'context' | 'kubeconfig', string> & Record<'yes' | 'json', boolean>
-    >
-  >;
+type Flags = LockspaceFlags & ClusterFlags;
 
 const HELP = `
 A live holder is fenced first. A silent one is replaced after its failoverAfter, whatever the takeover
@@ -22,18 +18,16 @@ Examples:
 
 function isPath(name: string, { namespace, context, kubeconfig }: Flags): boolean {
   const namesCluster = [namespace, context, kubeconfig].some((it) => it !== undefined);
+  if (/^(disklocks?(\.disklock\.io)?|dlock)\/[^/]+$/.test(name) && !existsSync(name)) return false;
   return !namesCluster && (name.includes('/') || existsSync(name));
 }
 
 export function addBreakCommand(program: Command): void {
-  withKeyOptions(program.command('break'))
+  withClusterOptions(withKeyOptions(program.command('break')))
+    .helpGroup('Anywhere:')
     .description("end the present holders' grants, of a path or of a DiskLock")
     .argument('[PATH|LOCK]')
     .option('-y, --yes', 'do not ask first')
-    .option('--json', 'print JSON')
-    .option('-n, --namespace <namespace>', "the DiskLock's namespace")
-    .option('--context <context>', 'the kubeconfig context to use')
-    .option('--kubeconfig <file>', 'the kubeconfig file to use')
     .addHelpText('after', HELP)
     .action(async (name: string | undefined, flags: Flags) => {
       const isIndirect = flags.lockspace !== undefined || flags.key !== undefined;

@@ -4,6 +4,8 @@ import { printable } from '../locks/printable.ts';
 export const EXIT = {
   ok: 0,
   declined: 1,
+  /** A check failed, or a path has no value. */
+  negative: 1,
   usage: 64,
   cannotLock: 69,
   internal: 70,
@@ -35,7 +37,7 @@ export function escapeForJson(json: string): string {
   return json.replace(/[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu, (it) => it.replace(/./gs, escape));
 }
 
-function safeJson(value: unknown, indent: number): string {
+export function safeJson(value: unknown, indent: number): string {
   return escapeForJson(JSON.stringify(value, undefined, indent));
 }
 

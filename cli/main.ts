@@ -1,10 +1,13 @@
 import { Command, CommanderError } from 'commander';
 import { InputError } from '../crds/input-error.ts';
 import { LockError } from '../locks/lock-error.ts';
+import { printable } from '../locks/printable.ts';
 import { messageOf } from '../locks/system-error.ts';
 import manifest from '../package.json' with { type: 'json' };
 import { addBreakCommand } from './break.ts';
+import { asKubectlReads } from './cluster/command.ts';
 import { addClusterCommands } from './cluster/commands.ts';
+import { addCompletionCommands } from './completion.ts';
 import { ClusterError, EXIT, say } from './exit.ts';
 import { addHostCommands } from './host/commands.ts';
 import { addLeaseCommands } from './leases/commands.ts';
@@ -27,14 +30,20 @@ const program = new Command('disklock')
   .description('One writer per shared volume.')
   .version(manifest.version)
   .showHelpAfterError('Add --help to see how it is used.')
+  .configureOutput({ outputError: (text, write) => write(text.replace(/.+/g, printable)) })
   .exitOverride();
+addClusterCommands(program);
+program.commandsGroup('On a host:');
 addHostCommands(program, words.slice(split + 1));
 addBreakCommand(program);
 addLeaseCommands(program);
-addClusterCommands(program);
+program.commandsGroup('Anywhere:').helpCommand(true);
+addCompletionCommands(program);
 
 try {
-  await program.parseAsync(words.slice(0, split), { from: 'user' });
+  const own =
+    words[0] === '__complete' ? words.toSpliced(1, 0, '--') : asKubectlReads(words.slice(0, split));
+  await program.parseAsync(own, { from: 'user' });
 } catch (error) {
   process.exitCode = exitStatusOf(error);
 }

@@ -1,4 +1,4 @@
-import { json } from 'node:stream/consumers';
+import { json, text } from 'node:stream/consumers';
 import type { KubeConfig } from '@kubernetes/client-node';
 import * as z from 'zod';
 import { hasCode } from './api-error.ts';
@@ -73,6 +73,20 @@ export class Client {
     }
   }
 
+  /** Every item, parsed. For a command that looks once; a daemon keeps an Informer. */
+  async all<T>(resource: Resource<T>, selector: Selector = {}): Promise<T[]> {
+    const items: T[] = [];
+    await this.list(resource, selector, (item) => items.push(resource.schema.parse(item)));
+    return items;
+  }
+
+  /** The end of what a pod's only container has printed. */
+  async log(pod: Resource<unknown>, ref: Ref): Promise<string> {
+    const query = { tailLines: '100', limitBytes: String(2 ** 20) };
+    const call: Call = { method: 'GET', path: pathOf(pod, ref, 'log'), query };
+    return text(await this.#transport.open(call, AbortSignal.timeout(this.#timeoutMs)));
+  }
+
   /** Yields one watch's lines until the server ends it. The caller's signal is its deadline. */
   async *watch(
     resource: Resource<unknown>,
@@ -111,11 +125,11 @@ export class Client {
     return resource.schema.parse(await this.#call(call, signal));
   }
 
-  /** Sends a subresource through admission, and changes nothing. Rejects if it is refused. */
+  /** Sends a new object or a subresource through admission, and changes nothing. Rejects if refused. */
   async rehearse(
     resource: Resource<unknown>,
-    ref: Ref,
-    { subresource, body }: Readonly<{ subresource: string; body: object }>,
+    ref: Partial<Ref>,
+    { subresource, body }: Readonly<{ subresource?: string; body: object }>,
     signal?: AbortSignal,
   ): Promise<void> {
     const path = pathOf(resource, ref, subresource);

@@ -1,8 +1,10 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { delimiter, dirname, join, resolve } from 'node:path';
-import { KubeConfig } from '@kubernetes/client-node';
+import { KubeConfig, loadYaml } from '@kubernetes/client-node';
+import * as z from 'zod';
 import { InputError, printable, quote } from '../crds/input-error.ts';
+import { readTextFile } from './text-file.ts';
 
 export type ConfigChoice = Readonly<{
   kubeconfig?: string | undefined;
@@ -36,6 +38,7 @@ export function loadConfig(env: NodeJS.ProcessEnv, choice: ConfigChoice = {}): K
     const problem = `The kubeconfig has no cluster for the context ${quote(config.currentContext)}.`;
     throw new InputError(problem, `Pass --context with one of: ${known}.`);
   }
+  if (files.length > 0) inlineFiles(config);
   return config;
 }
 
@@ -49,20 +52,56 @@ function defaultFiles(env: NodeJS.ProcessEnv): string[] {
   return files.filter((file) => existsSync(file));
 }
 
-function readConfig(file: string): KubeConfig {
-  const config = new KubeConfig();
+/** Runs `read`, and names the file if it fails. */
+function reading<T>(what: string, file: string, read: (text: string) => T): T {
   try {
-    const bytes = readFileSync(file);
-    // PowerShell's ">" saves UTF-16.
-    const encoding = bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf-16le' : 'utf-8';
-    const text = new TextDecoder(encoding).decode(bytes);
-    if (text.trim() !== '') config.loadFromString(text);
+    return read(readTextFile(file));
   } catch (error) {
     // A parser's later lines quote the file, which holds credentials.
     const cause = (error instanceof Error ? error.message : String(error)).split('\n')[0] ?? '';
-    const problem = `Cannot read the kubeconfig ${printable(file, 400)}: ${printable(cause, 200)}.`;
+    const problem = `Cannot read ${what} ${printable(file, 400)}: ${printable(cause, 200)}.`;
     throw new InputError(problem, 'Check it with "kubectl config view".');
   }
-  config.makePathsAbsolute(dirname(resolve(file)));
+}
+
+const TokenFiles = z.object({
+  users: z
+    .array(
+      z.object({
+        name: z.unknown(),
+        user: z.object({ tokenFile: z.string().nullish() }).nullish(),
+      }),
+    )
+    .nullish(),
+});
+
+function readConfig(file: string): KubeConfig {
+  const config = new KubeConfig();
+  const folder = dirname(resolve(file));
+  reading('the kubeconfig', file, (text) => {
+    if (text.trim() === '') return;
+    config.loadFromString(text);
+    // The library overlooks kubectl's tokenFile.
+    const entries = TokenFiles.safeParse(loadYaml(text)).data?.users ?? [];
+    config.users = config.users.map((user) => {
+      const path = entries.find(({ name }) => name === user.name)?.user?.tokenFile;
+      return path ? { ...user, tokenFile: resolve(folder, path) } : user;
+    });
+  });
+  config.makePathsAbsolute(folder);
   return config;
+}
+
+/** The library would read the chosen context's files as raw bytes, whatever saved them. */
+function inlineFiles(config: KubeConfig): void {
+  const textOf = (file: string): string =>
+    reading("the kubeconfig's file", file, (it) => it.trim());
+  const dataOf = (file: string): string => Buffer.from(`${textOf(file)}\n`).toString('base64');
+  const [cluster, user] = [config.getCurrentCluster(), config.getCurrentUser()];
+  if (cluster?.caFile) Object.assign(cluster, { caData: dataOf(cluster.caFile), caFile: '' });
+  if (user?.certFile) Object.assign(user, { certData: dataOf(user.certFile), certFile: '' });
+  if (user?.keyFile) Object.assign(user, { keyData: dataOf(user.keyFile), keyFile: '' });
+  if (user && 'tokenFile' in user && typeof user.tokenFile === 'string') {
+    Object.assign(user, { token: textOf(user.tokenFile) });
+  }
 }

@@ -1,4 +1,5 @@
 import type { Logger } from 'pino';
+import { Counter } from 'prom-client';
 import { hasCode } from './api-error.ts';
 import { aborted, type Backoff, backoffMs } from './waiting.ts';
 
@@ -7,6 +8,12 @@ export type Reconcile = (key: string, signal: AbortSignal) => Promise<void>;
 
 export type QueueOptions = Readonly<{ concurrency?: number; backoff?: Backoff }>;
 
+const reconciles = new Counter({
+  name: 'disklock_reconciles_total',
+  help: 'Runs of a controller. A conflict only says that a cache was a moment behind.',
+  labelNames: ['controller', 'result'],
+});
+
 /**
  * Invariants: a key waits at most once, so the queue is bounded by the number of objects; a key
  * never runs twice at once; a key added while it runs, runs again.
@@ -14,6 +21,8 @@ export type QueueOptions = Readonly<{ concurrency?: number; backoff?: Backoff }>
 export class WorkQueue {
   readonly #reconcile: Reconcile;
   readonly #log: Logger;
+  /** What its log and its metrics call it. */
+  readonly #controller: string;
   readonly #concurrency: number;
   readonly #backoff: Backoff;
   readonly #waiting = new Set<string>();
@@ -24,6 +33,8 @@ export class WorkQueue {
   constructor(reconcile: Reconcile, log: Logger, options: QueueOptions = {}) {
     this.#reconcile = reconcile;
     this.#log = log;
+    this.#controller = String(log.bindings().controller ?? 'Report');
+    for (const result of ['success', 'conflict', 'error']) this.#count(result, 0);
     this.#concurrency = options.concurrency ?? 1;
     this.#backoff = options.backoff ?? { firstMs: 100, maxMs: 30_000 };
   }
@@ -42,6 +53,10 @@ export class WorkQueue {
     await aborted(signal);
     await Promise.all(this.#running.values());
     for (const { timer } of this.#retries.values()) clearTimeout(timer);
+  }
+
+  #count(result: string, times = 1): void {
+    reconciles.inc({ controller: this.#controller, result }, times);
   }
 
   #dispatch(): void {
@@ -65,11 +80,13 @@ export class WorkQueue {
     this.#retries.delete(key);
     try {
       await this.#reconcile(key, signal);
+      this.#count('success');
     } catch (error) {
       if (signal.aborted) return;
       const failures = (earlier?.failures ?? 0) + 1;
       // A conflict, or a vanished object, only says that the cache was a moment behind.
       const level = hasCode(error, 404, 409) && failures < 5 ? 'debug' : 'warn';
+      this.#count(level === 'debug' ? 'conflict' : 'error');
       this.#log[level]({ key, failures, err: error }, 'reconcile failed');
       const timer = setTimeout(() => this.add(key), backoffMs(failures, this.#backoff));
       this.#retries.set(key, { failures, timer });

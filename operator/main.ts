@@ -1,4 +1,5 @@
 import { pino } from 'pino';
+import { collectDefaultMetrics } from 'prom-client';
 import { Client } from '../kube/client.ts';
 import { loadConfig } from '../kube/config.ts';
 import { runOperator } from './operator.ts';
@@ -11,6 +12,7 @@ for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, () => stop.abor
 try {
   const settings = readSettings(process.env);
   log.level = settings.logLevel;
+  collectDefaultMetrics();
   const client = new Client(loadConfig(process.env));
   await runOperator(client, settings, log, stop.signal);
   client.close();

@@ -15,6 +15,7 @@ import { clusterLookups } from './admission/lookups.ts';
 import { type Decide, webhook } from './admission/webhook.ts';
 import { Rotation } from './certificates/rotation.ts';
 import { runControllers } from './controllers/run.ts';
+import { countAdmission, whileLeading } from './metrics.ts';
 import { OPERATOR_NAME as NAME, type Settings } from './settings.ts';
 
 const SECRET_NAME = 'disklock-operator-tls';
@@ -34,7 +35,7 @@ export async function runOperator(
   const locks = new Informer(client, diskLocks, log);
   const lookups = clusterLookups(locks, client);
   const decide: Decide = {
-    pod: (pod, podNamespace) => admit(pod, podNamespace, lookups, settings.gate),
+    pod: (pod, podNamespace) => countAdmission(admit(pod, podNamespace, lookups, settings.gate)),
     binding: (binding, podNamespace) => admitBinding(client, binding, podNamespace),
   };
   const server = await serveWebhook(settings.webhookPort, decide, log, stop);
@@ -63,7 +64,10 @@ export async function runOperator(
   await Promise.all([
     locks.run(stop),
     rotation.run(stop),
-    election.run((term) => runControllers(client, locks, settings, log, term), stop),
+    election.run(
+      (term) => whileLeading(locks, runControllers(client, locks, settings, log, term)),
+      stop,
+    ),
   ]);
   await sleep(DRAIN_MS);
   await Promise.all([server, health].map((it) => once(it.close(), 'close')));

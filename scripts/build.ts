@@ -1,5 +1,5 @@
 // Bundles every program into dist/, in the checkout or in the folder given as the argument.
-import { cp, rm } from 'node:fs/promises';
+import { cp, readdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { basename, join, resolve } from 'node:path';
 import { type BuildOptions, build } from 'esbuild';
 
@@ -11,6 +11,7 @@ const PROGRAMS = {
   sidecar: 'sidecar/main.ts',
   gate: 'sidecar/gate/main.ts',
   volume: 'sidecar/volume-main.ts',
+  probe: 'cli/probe/main.ts',
   keeper: 'locks/keeper/main.ts',
   watchdog: 'locks/watchdog/main.ts',
 };
@@ -39,12 +40,27 @@ const OPTIONS: BuildOptions = {
     js: "import { createRequire as bundleRequire } from 'node:module'; const require = bundleRequire(import.meta.url);",
   },
   logLevel: 'warning',
+  metafile: true,
 };
 
+/** A bundle is a copy, and most licences want their text to go with each copy. */
+async function noticesOf(inputs: readonly string[]): Promise<string> {
+  const packages = inputs.flatMap((it) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(it)?.[0] ?? []);
+  const notices: string[] = [];
+  for (const folder of new Set(packages.sort())) {
+    for (const file of await readdir(join(root, folder))) {
+      if (!/^(licen[cs]e|notice)/i.test(file)) continue;
+      const name = folder.replace(/^.*node_modules\//, '');
+      notices.push(`==== ${name}\n\n${await readFile(join(root, folder, file), 'utf8')}`);
+    }
+  }
+  return notices.join('\n');
+}
+
 await rm(outdir, { recursive: true, force: true });
-await build({ ...OPTIONS, entryPoints: PROGRAMS });
+const programs = await build({ ...OPTIONS, entryPoints: PROGRAMS });
 // In parts, so that a command on a host does not load the Kubernetes client.
-await build({
+const cli = await build({
   ...OPTIONS,
   entryPoints: { disklock: 'cli/main.ts' },
   splitting: true,
@@ -57,3 +73,5 @@ for (const name of [...NATIVE, '@koromix']) {
   });
 }
 await cp(join(root, 'LICENSE'), join(outdir, 'LICENSE'));
+const inputs = [programs, cli].flatMap(({ metafile }) => Object.keys(metafile?.inputs ?? {}));
+await writeFile(join(outdir, 'NOTICES'), await noticesOf(inputs));

@@ -22,6 +22,7 @@ import { currentBoot } from '../locks/host.ts';
 import type { Boot, Notice } from '../locks/terms.ts';
 import manifest from '../package.json' with { type: 'json' };
 import { NodeLockspaces } from './lockspaces.ts';
+import { NodeMetrics } from './metrics.ts';
 import type { NodeCgroups } from './node/cgroups.ts';
 import { KubeletDirectory } from './node/kubelet-directory.ts';
 import { nodeTrouble } from './node-health.ts';
@@ -42,6 +43,7 @@ const UPGRADE_CHECK_MS = 15_000;
 
 /** Connects the API server's objects, the node's keeper and the pods' sockets. */
 export class Sidecar {
+  readonly metrics: NodeMetrics = new NodeMetrics(() => this.#keeper.vitals());
   readonly #settings: Settings;
   readonly #log: Logger;
   readonly #boot: Boot;
@@ -77,7 +79,10 @@ export class Sidecar {
     this.#kubelet = new KubeletDirectory(nodeRoot, settings.kubeletDirectory);
     this.#keeper = new KeeperClient({
       runDirectory: `${nodeRoot}${settings.runDirectory}`,
-      onStatus: (status) => this.#table.noteStatus(status),
+      onStatus: (status) => {
+        this.#table.noteStatus(status);
+        this.metrics.note(status);
+      },
       onTrouble: (error) => (this.#daemonError ??= error.message),
       place: (pid) => cgroups.place(pid),
       log: (message, fields) => log.warn(fields ?? {}, message),

@@ -57,6 +57,22 @@ sidecar:
   affinity: {}
   podAnnotations: {}
 
+# The operator and the sidecars always serve /metrics, on the port named health.
+metrics:
+  # These two need the Prometheus Operator's CRDs. Give them the labels that your Prometheus selects.
+  podMonitor:
+    enabled: false
+    interval: 15s
+    labels: {}
+  rules:
+    enabled: false
+    labels: {}
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard:
+    enabled: false
+    labels:
+      grafana_dashboard: "1"
+
 crds:
   # Install and upgrade the CRDs. Any that were applied by other means are left alone.
   install: true

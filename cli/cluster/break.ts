@@ -3,12 +3,13 @@ import type { DiskLock, Party } from '../../crds/disk-lock.ts';
 import { InputError, printable, quote } from '../../crds/input-error.ts';
 import { BREAK_ANNOTATION } from '../../crds/names.ts';
 import { Client } from '../../kube/client.ts';
-import { type ConfigChoice, defaultNamespace, loadConfig } from '../../kube/config.ts';
+import { defaultNamespace, loadConfig } from '../../kube/config.ts';
 import { diskLocks, keyOf, type Ref } from '../../kube/resources.ts';
 import { EXIT } from '../exit.ts';
+import { type ClusterFlags, formatOf } from './command.ts';
+import { formatAs } from './output.ts';
 
-export type BreakOptions = ConfigChoice &
-  Readonly<{ lock: string; namespace?: string | undefined; yes?: boolean; json?: boolean }>;
+export type BreakOptions = ClusterFlags & Readonly<{ lock: string }>;
 
 export type Terminal = Readonly<{
   env: NodeJS.ProcessEnv;
@@ -27,6 +28,7 @@ export async function breakInCluster(
 ): Promise<number> {
   let client: Client | undefined;
   try {
+    const format = formatOf(options);
     const config = loadConfig(terminal.env, options);
     const ref = {
       namespace: options.namespace?.trim() || defaultNamespace(config),
@@ -38,7 +40,9 @@ export async function breakInCluster(
     };
     client = new Client(config);
     const outcome = await requestBreak(client, ref, options, terminal);
-    terminal.stdout.write(`${options.json ? asJson(ref, outcome) : asText(ref, outcome)}\n`);
+    terminal.stdout.write(
+      formatAs(format, asValue(ref, outcome), asText(ref, outcome).split('\n')),
+    );
     return outcome.kind === 'declined' ? EXIT.declined : EXIT.ok;
   } catch (error) {
     const cause = printable(error instanceof Error ? error.message : String(error), 2000);
@@ -109,8 +113,8 @@ function describe(holders: readonly Party[]): string {
   return printable(each.join(', '), 2000);
 }
 
-function asJson(ref: Ref, { kind, ...details }: Outcome): string {
-  return JSON.stringify({ ...ref, requested: kind === 'requested', ...details }, undefined, 2);
+function asValue(ref: Ref, { kind, ...details }: Outcome): object {
+  return { ...ref, requested: kind === 'requested', ...details };
 }
 
 function asText(ref: Ref, { kind, holders }: Outcome): string {

@@ -40,10 +40,20 @@ export function clusterCommand(program: Command, usage: Usage): Command {
     .addHelpText('after', `${usage.notes ? `\n${usage.notes}\n` : ''}\nExamples:\n${examples}`);
 }
 
+const TAKES_VALUE = /^(-n|--namespace|--context|--kubeconfig|-o|--output)$/;
+
+/** kubectl takes its flags before the command too, and `-n=shop` for `-n shop`. */
+export function asKubectlReads(words: readonly string[]): string[] {
+  const end = words.includes('--') ? words.indexOf('--') : words.length;
+  const split = words.flatMap((it, i) => (i < end && /^(-[nof])=(.*)$/s.exec(it)?.slice(1)) || it);
+  let at = 0;
+  while (split[at]?.startsWith('-')) at += TAKES_VALUE.test(split[at] ?? '') ? 2 : 1;
+  return [...split.slice(at, at + 1), ...split.slice(0, at), ...split.slice(at + 1)];
+}
+
 export function formatOf({ output, json }: ClusterFlags): Format {
   if (output === undefined) return json ? 'json' : 'text';
-  // kubectl takes -o=json too, which reaches us with its "=".
-  const format = parseChoice('--output', FORMATS, output.replace(/^=/, ''));
+  const format = parseChoice('--output', FORMATS, output);
   if (!json || format === 'json') return format;
   throw new InputError(`--json and -o ${format} contradict each other.`, 'Give one of them.');
 }

@@ -1,7 +1,7 @@
 import { styleText } from 'node:util';
 import { Document, Scalar, visit } from 'yaml';
 import { printable } from '../../locks/printable.ts';
-import { escapeForJson, printJson } from '../exit.ts';
+import { escapeForJson, safeJson } from '../exit.ts';
 import type { Format } from './command.ts';
 
 const COLOURS = { good: 'green', warning: 'yellow', bad: 'red' } as const;
@@ -33,7 +33,7 @@ export function table(rows: readonly (readonly Span[])[], widths: number[] = [])
 }
 
 /** Text that is unsafe goes in double quotes, where YAML has the escapes of JSON. */
-function asYaml(value: unknown): string {
+export function asYaml(value: unknown): string {
   // As 1.1, so that "no" and "on" are quoted for the parsers of Kubernetes.
   const document = new Document(value, { aliasDuplicateObjects: false, compat: 'yaml-1.1' });
   visit(document, {
@@ -45,8 +45,21 @@ function asYaml(value: unknown): string {
   return escapeForJson(document.toString({ lineWidth: 0, doubleQuotedAsJSON: true }));
 }
 
+export function formatAs(format: Format, value: unknown, lines: readonly Line[]): string {
+  if (format === 'json') return `${safeJson(value, 2)}\n`;
+  return format === 'yaml' ? asYaml(value) : lines.map((line) => `${render(line)}\n`).join('');
+}
+
 export function printAs(format: Format, value: unknown, lines: readonly Line[]): void {
-  if (format === 'json') printJson(value);
-  else if (format === 'yaml') process.stdout.write(asYaml(value));
-  else process.stdout.write(lines.map((line) => `${render(line)}\n`).join(''));
+  process.stdout.write(formatAs(format, value, lines));
+}
+
+/** As kubectl shows an age. True only as far as the two clocks agree. */
+export function ageOf(time: string | null | undefined, nowMs: number = Date.now()): string {
+  const seconds = Math.max(0, Math.floor((nowMs - Date.parse(time ?? '')) / 1000));
+  if (Number.isNaN(seconds)) return '';
+  if (seconds < 120) return `${seconds}s`;
+  if (seconds < 2 * 3600) return `${Math.floor(seconds / 60)}m`;
+  const hours = Math.floor(seconds / 3600);
+  return hours < 48 ? `${hours}h` : `${Math.floor(hours / 24)}d`;
 }

@@ -22,7 +22,7 @@ export class Session {
   constructor(flags: ClusterFlags, env: NodeJS.ProcessEnv = process.env) {
     this.format = formatOf(flags);
     const config = loadConfig(env, flags);
-    const namespace = flags.namespace?.replace(/^=/, '').trim();
+    const namespace = flags.namespace?.trim();
     this.namespace = namespace ? parseName('namespace', namespace) : defaultNamespace(config);
     this.#server = config.getCurrentCluster()?.server ?? '';
     this.#yes = flags.yes ?? false;
@@ -72,8 +72,7 @@ export class Session {
       return new ClusterError(`${cause}.`, 'Check the install with "kubectl disklock doctor".');
     }
     if (hasCode(error, 400, 422)) return new InputError(`${cause}.`, 'Nothing was changed.');
-    const isUnreachable = error instanceof Error && ('code' in error || error.cause !== undefined);
-    if (!isUnreachable) return error;
+    if (error instanceof TypeError && !('code' in error)) return error;
     return new ClusterError(
       `Cannot use the cluster at ${this.#server}: ${cause}.`,
       'Check it with "kubectl cluster-info".',
@@ -81,7 +80,7 @@ export class Session {
   }
 }
 
-function parseName(kind: string, text: string): string {
+export function parseName(kind: string, text: string): string {
   const name = text.toLowerCase();
   if (NAME.test(name)) return name;
   const remedy = 'A name has letters, digits, "-" and "."; give a namespace with -n.';

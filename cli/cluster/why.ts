@@ -1,17 +1,86 @@
-import * as z from 'zod';
-import { Condition } from '../../crds/meta.ts';
-import { HELD_CONDITION } from '../../crds/names.ts';
-import { podsAs } from '../../kube/resources.ts';
+import { keyOf } from '../../kube/resources.ts';
 import { EXIT } from '../exit.ts';
+import { type Diagnosis, diagnose, diagnoseAbsence, requestOf } from './diagnosis.ts';
+import { ageOf, type Line, table, type Tone } from './output.ts';
 import type { Session } from './session.ts';
+import { conditionOf, events, type Lock, locks, pods, unlessForbidden } from './views.ts';
 
-const pods = podsAs(
-  z.object({ status: z.object({ conditions: z.array(Condition.partial()).default([]) }) }),
-);
+type Asked = Readonly<{ name: string; mode: string; status: Lock['status'] }>;
 
-export async function why(session: Session, name: string): Promise<number> {
-  const pod = await session.find(pods, name);
-  const held = pod.status.conditions.find((it) => it.type === HELD_CONDITION);
-  session.show(held ?? {}, [held ? `${held.reason}: ${held.message}` : 'Nothing is reported.']);
+const HEADLINES: Readonly<Record<Diagnosis['state'], readonly [string, Tone]>> = {
+  Holding: ['holds its locks', 'good'],
+  Waiting: ['waits', 'warning'],
+  Stopped: ['is stopped', 'bad'],
+  Unlocked: ['has no lock', 'warning'],
+  Unknown: ['is in an unknown state', 'bad'],
+  Missing: ['does not exist', 'bad'],
+};
+const HOLDERS_SHOWN_MAX = 5;
+
+/** Reads only what the role `view` may, so that it works for every tenant. */
+export async function why(session: Session, typed: string): Promise<number> {
+  const { client, namespace } = session;
+  const ref = session.refOf(pods, typed);
+  const [found, known, warnings = []] = await Promise.all([
+    client.get(pods, ref),
+    client.all(locks, { namespace }),
+    unlessForbidden(client.all(events, { namespace, fieldSelector: 'type=Warning' })),
+  ]);
+  const evidence = {
+    locks: known,
+    warnings: warnings.toSorted((a, b) => a.at.localeCompare(b.at)),
+  };
+  const absence = found ? undefined : diagnoseAbsence(ref.name, evidence);
+  if (absence) {
+    session.show({ ...ref, ...absence, locks: [] }, describe(keyOf(ref), absence, []));
+    return EXIT.ok;
+  }
+  const pod = found ?? (await session.find(pods, typed));
+  const diagnosis = diagnose(pod, evidence);
+  const asked = requestOf(pod).map(({ name, mode }) => {
+    return { name, mode, status: known.find((it) => it.metadata.name === name)?.status };
+  });
+  const node = pod.spec.nodeName;
+  const subject = node ? `${keyOf(ref)} on ${node}` : keyOf(ref);
+  session.show({ ...ref, node, ...diagnosis, locks: asked }, describe(subject, diagnosis, asked));
   return EXIT.ok;
+}
+
+function describe(subject: string, diagnosis: Diagnosis, asked: readonly Asked[]): Line[] {
+  const { state, reason, message, since } = diagnosis;
+  const [text, tone] = HEADLINES[state];
+  const age = ageOf(since);
+  const isWell = state === 'Holding' && reason === 'Held';
+  const headline = { text, tone: state === 'Holding' && !isWell ? 'bad' : tone } as const;
+  return [
+    [`${subject} `, headline, `: ${reason}${age && ` (${age})`}`],
+    `  ${message}`,
+    ...asked.flatMap((lock) => describeLock(lock, message)),
+    ...(isWell ? [] : ['', `More: docs/troubleshooting.md#${reason.toLowerCase()}`]),
+  ];
+}
+
+function describeLock({ name, mode, status }: Asked, said: string): Line[] {
+  const title = `Lock ${name}, asked for as ${mode}`;
+  if (status === undefined) return ['', `${title}: the DiskLock is missing, or has no status.`];
+  const holders = status.holders.slice(0, HOLDERS_SHOWN_MAX).map((it) => {
+    const facts = [
+      it.mode,
+      it.token !== undefined && `token ${it.token}`,
+      it.since && `for ${ageOf(it.since)}`,
+      it.external && 'outside this DiskLock',
+    ];
+    return ['  Holder:', `${it.pod} on ${it.node} (${facts.filter(Boolean).join(', ')})`];
+  });
+  const more = status.holders.length - holders.length;
+  const [ready, failover] = ['Ready', 'FailoverReady'].map((type) => conditionOf(status, type));
+  const isNews = ready && ready.status !== 'True' && ready.message !== said;
+  const rows = [
+    ...holders,
+    ...(more > 0 ? [['', `and ${more} more`]] : []),
+    ['  Waiting:', String(status.waiterCount)],
+    ...(isNews ? [['  Problem:', `${ready.reason}: ${ready.message}`]] : []),
+    ...(failover ? [['  Failover:', `${failover.reason}: ${failover.message}`]] : []),
+  ];
+  return ['', `${title}: ${status.phase}`, ...table(rows)];
 }

@@ -1,13 +1,14 @@
 import { nameHolders } from '../../locks/drivers/takeover.ts';
-import { printable } from '../../locks/printable.ts';
 import { seconds } from '../../locks/timing.ts';
+import { type ClusterFlags, formatOf } from '../cluster/command.ts';
+import { printAs } from '../cluster/output.ts';
 import { confirm } from '../confirm.ts';
-import { EXIT, printJson, say } from '../exit.ts';
+import { EXIT, say } from '../exit.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 import { onDisk } from './on-disk.ts';
 import { placeOf } from './place.ts';
 
-type Options = LockspaceFlags & Readonly<{ yes?: boolean; json?: boolean }>;
+type Options = LockspaceFlags & ClusterFlags;
 
 const RISK =
   'A live holder is killed. A silent one must be powered off, or its pending writes can still land.';
@@ -15,8 +16,9 @@ const RISK =
 /** Breaks only the grants that it showed: whoever gets the lock meanwhile is left alone. */
 export async function breakOnHost(
   path: string | undefined,
-  { yes, json, ...flags }: Options,
+  { yes, ...flags }: Options,
 ): Promise<number> {
+  const format = formatOf(flags);
   const place = await placeOf(path, flags);
   const { name } = place;
   const { token, holders } = await onDisk(place, (driver, target) => driver.inquire(target));
@@ -31,7 +33,6 @@ export async function breakOnHost(
     const wait = seconds(Math.max(...holders.map(({ failoverAfterMs }) => failoverAfterMs)));
     outcome = `Broke the lock of ${names}. It passes on once released, or after ${wait} of silence.`;
   }
-  if (json) printJson({ path: name, broken: holders.length > 0, token, holders });
-  else process.stdout.write(`${printable(outcome)}\n`);
+  printAs(format, { path: name, broken: holders.length > 0, token, holders }, [outcome]);
   return EXIT.ok;
 }

@@ -1,0 +1,97 @@
+import { parsePodRequest } from '../../crds/annotations.ts';
+import { InputError } from '../../crds/input-error.ts';
+import { GATE_CONTAINER, HELD_CONDITION } from '../../crds/names.ts';
+import { claimsOf, conditionOf, type Event, hasEnded, type Lock, type Pod } from './views.ts';
+
+export type Diagnosis = Readonly<{
+  state: 'Holding' | 'Waiting' | 'Stopped' | 'Unlocked' | 'Unknown' | 'Missing';
+  /** Has an entry in the troubleshooting page. */
+  reason: string;
+  message: string;
+  since?: string | undefined;
+}>;
+
+/** The namespace's DiskLocks, and its warnings with the latest last. */
+export type Evidence = Readonly<{ locks: readonly Lock[]; warnings: readonly Event[] }>;
+
+const ABOUT_TO_TRY = ['', 'Acquiring', 'Starting', 'WaitingForGate'];
+const STOPPED = ['Paused', 'Fencing', 'Fenced', 'Released'];
+
+/** Empty if it asks for none, or for what cannot be read. */
+export function requestOf(pod: Pod): readonly Readonly<{ name: string; mode: string }>[] {
+  try {
+    return parsePodRequest(pod.metadata.annotations)?.locks ?? [];
+  } catch (error) {
+    if (error instanceof InputError) return [];
+    throw error;
+  }
+}
+
+export function diagnose(pod: Pod, evidence: Evidence): Diagnosis {
+  const held = conditionOf(pod.status, HELD_CONDITION);
+  const since = held?.lastTransitionTime ?? pod.metadata.creationTimestamp;
+  if (!pod.spec.initContainers.some(({ name }) => name === GATE_CONTAINER)) {
+    return ungated(pod, evidence);
+  }
+  if (hasEnded(pod) && held?.status !== 'True' && !STOPPED.includes(held?.reason ?? '')) {
+    const last = gateStateOf(pod)?.terminated?.message.trim() || pod.status.message;
+    return { state: 'Stopped', reason: 'Released', message: `The pod has ended. ${last}`.trim() };
+  }
+  const reported = held && { reason: held.reason, message: held.message, since };
+  if (reported && held.status === 'True') return { state: 'Holding', ...reported };
+  if (reported && held.status === 'Unknown') return { state: 'Unknown', ...reported };
+  if (reported && STOPPED.includes(held.reason)) return { state: 'Stopped', ...reported };
+  const early = ABOUT_TO_TRY.includes(held?.reason ?? '') ? beforeGate(pod, evidence) : undefined;
+  const found = early ?? reported;
+  if (found) return { state: 'Waiting', ...found, since };
+  const message = `Nothing is reported yet. If this lasts, run "kubectl disklock doctor", and read: kubectl logs ${pod.metadata.name} -n ${pod.metadata.namespace} -c ${GATE_CONTAINER}`;
+  return { state: 'Unknown', reason: 'NotReported', message };
+}
+
+const gateStateOf = (pod: Pod): Pod['status']['containerStatuses'][0]['state'] | undefined =>
+  pod.status.initContainerStatuses.find(({ name }) => name === GATE_CONTAINER)?.state;
+
+/** What Kubernetes has against the pod, before any lock is asked for. */
+function beforeGate(pod: Pod, { warnings }: Evidence): Omit<Diagnosis, 'state'> | undefined {
+  if (pod.spec.nodeName === undefined) {
+    const cause = conditionOf(pod.status, 'PodScheduled')?.message ?? '';
+    return { reason: 'NotScheduled', message: `The pod has no node yet. ${cause}`.trim() };
+  }
+  const waiting = gateStateOf(pod)?.waiting;
+  if (waiting === undefined) return undefined;
+  const warning = warnings.findLast((it) => it.involvedObject.uid === pod.metadata.uid);
+  const cause = waiting.message ? waiting : warning;
+  const detail = cause ? ` ${cause.reason}: ${cause.message}` : '';
+  return { reason: 'WaitingForGate', message: `The kubelet has not started the gate.${detail}` };
+}
+
+function ungated(pod: Pod, { locks }: Evidence): Diagnosis {
+  const keys = Object.keys(pod.metadata.annotations ?? {});
+  if (keys.some((key) => /^disklock\.io\/(locks|volumes)$/.test(key))) {
+    const message =
+      'The pod asks for a lock, but was made before disklock was installed, or is static. It has NO lock. Delete it, so that it is made again.';
+    return { state: 'Unlocked', reason: 'NotGated', message };
+  }
+  const guards = locks.filter(({ spec }) => claimsOf(pod).includes(spec.claimName ?? ''));
+  if (guards.length === 0) {
+    const message = 'The pod asks for no lock, so disklock does not hold it back.';
+    return { state: 'Unlocked', reason: 'NoLockAsked', message };
+  }
+  const names = guards.map(({ metadata }) => metadata.name).join(', ');
+  const message = `The pod mounts a guarded claim and asks for no lock, so it can write beside the holder. Give its template the annotation disklock.io/locks: "${names}".`;
+  return { state: 'Unlocked', reason: 'UnlockedPod', message };
+}
+
+/** For a pod that does not exist. Undefined if no event is about it. */
+export function diagnoseAbsence(name: string, { warnings }: Evidence): Diagnosis | undefined {
+  const event = warnings.findLast(({ reason, message, involvedObject: about }) => {
+    if (reason === 'Fenced') return about.kind === 'Pod' && about.name === name;
+    // A controller's pods are named after it, and a Deployment's ReplicaSets after that.
+    const isKin = `${name}-`.startsWith(`${about.name}-`) || about.name.startsWith(`${name}-`);
+    return reason === 'FailedCreate' && isKin && /disklock/i.test(message);
+  });
+  if (event === undefined) return undefined;
+  const { kind, name: owner } = event.involvedObject;
+  const message = event.reason === 'Fenced' ? event.message : `${kind} ${owner}: ${event.message}`;
+  return { state: 'Missing', reason: event.reason, message, since: event.at };
+}
