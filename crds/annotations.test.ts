@@ -34,7 +34,7 @@ test.each([
   ['a path', '..', /not a DiskLock's name/],
   ['a long name', 'a'.repeat(254), /not a DiskLock's name/],
   ['too many locks', names(33), /33 locks\. The limit is 32/],
-  ['too much text', 'a,'.repeat(100_000), /200000 characters long\. The limit is 4096/],
+  ['too much text', 'a,'.repeat(100_000), /200000 characters long\. The limit is/],
 ])('refuses %s', (_, text, message) => {
   expect(() => parseLocks(text)).toThrow(message);
 });

@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { MODES } from './annotations.ts';
 import { Conditions, Counter, NamespacedMeta, Timestamp } from './meta.ts';
+import { CREATED_LABEL } from './names.ts';
 import { duration, OBJECT_NAME, unchanged, validations } from './rules.ts';
 
 /** Entries kept in each list of the status, so that a crowd cannot outgrow an object. */
@@ -109,6 +110,12 @@ export const DiskLockSpec = z
       .describe(
         'What happens to a holder that cannot reach its storage. Kill stops it. Pause freezes it, and resumes it if nobody held the lock meanwhile.',
       ),
+    unlockedPods: z
+      .enum(['Warn', 'Deny', 'Allow'])
+      .default('Warn')
+      .describe(
+        'What happens to a new pod that mounts the claim without asking for the lock. Warn admits it with a warning and an event. Deny refuses it. Allow says nothing. No running pod is stopped.',
+      ),
   })
   .describe('What is guarded, and how.')
   .meta(
@@ -149,6 +156,13 @@ export const Party = z.object({
 });
 export type Party = z.infer<typeof Party>;
 
+export const UnlockedPod = z.object({
+  pod: z.string().describe("The pod's name."),
+  uid: z.string().describe("The pod's UID."),
+  node: z.string().optional().describe('Its node, once it has one.'),
+});
+export type UnlockedPod = z.infer<typeof UnlockedPod>;
+
 export const DiskLockStatus = z
   .object({
     phase: z
@@ -162,6 +176,11 @@ export const DiskLockStatus = z
     waiterCount: Counter.default(0).describe(
       `How many pods wait. Each list shows at most ${STATUS_LIST_MAX}.`,
     ),
+    unlockedPods: z
+      .array(UnlockedPod)
+      .optional()
+      .describe('Pods that mount the claim without asking for the lock, unless that is allowed.'),
+    unlockedPodCount: Counter.optional().describe('How many such pods there are, if any.'),
     breakToken: Counter.optional().describe('Holders up to this token are being broken.'),
     observedGeneration: Counter.optional().describe('The generation that this status describes.'),
     conditions: Conditions.default([]).describe('Ready and FailoverReady.'),
@@ -175,3 +194,11 @@ export const DiskLock = z.object({
   status: DiskLockStatus.optional(),
 });
 export type DiskLock = z.infer<typeof DiskLock>;
+
+export function guardsWholeClaim({ claimName, path }: DiskLockSpec): boolean {
+  return claimName !== undefined && path === undefined;
+}
+
+export function isCreatedByUs({ metadata, spec }: DiskLock): boolean {
+  return metadata.labels?.[CREATED_LABEL] !== undefined && metadata.name === spec.claimName;
+}

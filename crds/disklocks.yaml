@@ -64,6 +64,10 @@ spec:
           type: string
           jsonPath: .status.conditions[?(@.type=="FailoverReady")].status
           priority: 1
+        - name: Unlocked
+          type: integer
+          jsonPath: .status.unlockedPodCount
+          priority: 1
       schema:
         openAPIV3Schema:
           type: object
@@ -153,6 +157,14 @@ spec:
                   enum:
                     - Kill
                     - Pause
+                unlockedPods:
+                  default: Warn
+                  description: What happens to a new pod that mounts the claim without asking for the lock. Warn admits it with a warning and an event. Deny refuses it. Allow says nothing. No running pod is stopped.
+                  type: string
+                  enum:
+                    - Warn
+                    - Deny
+                    - Allow
               description: What is guarded, and how.
               x-kubernetes-validations:
                 - rule: "has(self.claimName) ? has(oldSelf.claimName) && self.claimName == oldSelf.claimName : !has(oldSelf.claimName)"
@@ -271,6 +283,30 @@ spec:
                 waiterCount:
                   default: 0
                   description: How many pods wait. Each list shows at most 128.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                unlockedPods:
+                  description: Pods that mount the claim without asking for the lock, unless that is allowed.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      pod:
+                        type: string
+                        description: The pod's name.
+                      uid:
+                        type: string
+                        description: The pod's UID.
+                      node:
+                        description: Its node, once it has one.
+                        type: string
+                    required:
+                      - pod
+                      - uid
+                unlockedPodCount:
+                  description: How many such pods there are, if any.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991

@@ -49,6 +49,7 @@ const KINDS: readonly Kind[] = [
       wide(text('Path', '.spec.path')),
       wide(text('Lockspace', '.spec.lockspace')),
       wide(text('Failover-Ready', condition('FailoverReady'))),
+      wide({ name: 'Unlocked', type: 'integer', jsonPath: '.status.unlockedPodCount' }),
     ],
   },
   {

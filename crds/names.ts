@@ -5,7 +5,13 @@ export const VERSION = 'v1alpha1';
 export const API_VERSION = `${GROUP}/${VERSION}`;
 
 export const LOCKS_ANNOTATION = `${GROUP}/locks`;
+export const VOLUMES_ANNOTATION = `${GROUP}/volumes`;
 export const TIMEOUT_ANNOTATION = `${GROUP}/timeout`;
+/** Written by admission: the pod's locks for its whole life, and those of them that we create. */
+export const RESOLVED_ANNOTATION = `${GROUP}/resolved-locks`;
+export const CREATED_ANNOTATION = `${GROUP}/created-locks`;
+/** On a DiskLock that was created for `disklock.io/volumes`. */
+export const CREATED_LABEL = `${GROUP}/created`;
 /** On a DiskLock: break every holder whose token is at most this number. */
 export const BREAK_ANNOTATION = `${GROUP}/break-token`;
 /** Lets the operator cache only locked pods. Users can remove it, so no safety may rest on it. */

@@ -47,7 +47,19 @@ test("a lock is found through the gate's mount of its claim", () => {
   });
 });
 
+test('the locks are those that admission resolved', () => {
+  const annotations = { 'disklock.io/resolved-locks': 'data:shared' };
+  const { locks } = planLocks(pod({ locks: '{metadata.name}', annotations }), sources);
+  expect(locks).toMatchObject([{ name: 'data', mode: 'shared' }]);
+});
+
 test.each([
+  [
+    'its DiskLock is yet to be created',
+    { locks: 'new', annotations: { 'disklock.io/created-locks': 'new' } },
+    'Acquiring',
+    /operator is creating the DiskLock "new"/,
+  ],
   ['one DiskLock is missing', { locks: 'data, gone' }, 'DiskLockMissing', /"gone".*shop/],
   ['the DiskLock guards another claim', { locks: 'other' }, 'ClaimNotMounted', /"another"/],
   ['the gate sees a subPath', { mount: { ...whole, subPath: 'a' } }, 'ClaimNotMounted', /Delete/],

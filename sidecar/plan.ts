@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import { type LockRequest, parsePodRequest } from '../crds/annotations.ts';
+import { isCreatedFor, type LockRequest, parsePodRequest } from '../crds/annotations.ts';
 import type { DiskLockSpec } from '../crds/disk-lock.ts';
 import { parseDurationMs } from '../crds/duration.ts';
 import { InputError, quote } from '../crds/input-error.ts';
@@ -76,6 +76,10 @@ function planLock(
   if (name === SOCKET_NAME) {
     const message = `A lock cannot be named ${quote(name)}: its token would take the place of the pod's socket. Give the DiskLock another name.`;
     return { reason: 'InvalidRequest', message };
+  }
+  if (spec === undefined && isCreatedFor(pod.metadata.annotations, name)) {
+    const message = `The operator is creating the DiskLock ${quote(name)}. If this lasts, see the pod's events and the log of disklock-operator.`;
+    return { reason: 'Acquiring', message };
   }
   if (spec === undefined) {
     const message = `There is no DiskLock ${quote(name)} in the namespace ${pod.metadata.namespace}. Create it, and the pod goes on by itself.`;

@@ -1,6 +1,7 @@
 import * as z from 'zod';
+import { hasRequest } from '../crds/annotations.ts';
 import { NamespacedMeta } from '../crds/meta.ts';
-import { BEFORE_MOUNT, GATE_CONTAINER, LOCKS_ANNOTATION } from '../crds/names.ts';
+import { BEFORE_MOUNT, GATE_CONTAINER } from '../crds/names.ts';
 
 const list = <T extends z.ZodType>(item: T): z.ZodDefault<z.ZodArray<T>> =>
   z.array(item).default([]);
@@ -54,7 +55,7 @@ export type Container = z.infer<typeof Container>;
 export type PodName = Readonly<{ uid: string; namespace: string; name: string }>;
 
 export function asksForLocks(pod: Pod): boolean {
-  return pod.metadata.annotations?.[LOCKS_ANNOTATION] !== undefined;
+  return hasRequest(pod.metadata.annotations);
 }
 
 export function locksBeforeMount(pod: Pod | undefined): boolean {

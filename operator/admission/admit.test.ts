@@ -252,7 +252,7 @@ test.each([
   ['a missing letter', typo('disklock.io/lock'), /Did you mean disklock\.io\/locks\?/],
   ['a wrong prefix', typo('Disk-Locks/Locks'), /Did you mean disklock\.io\/locks\?/],
   ['swapped letters', typo('disklock.io/timeuot'), /Did you mean disklock\.io\/timeout\?/],
-  ['an unknown annotation', typo('disklock.io/colour'), /Pods take disklock\.io\/locks and/],
+  ['an unknown annotation', typo('disklock.io/colour'), /Pods take disklock\.io\/locks, /],
   ['a timeout alone', typo('disklock.io/timeout'), /asks for no lock/],
   [
     'a label',

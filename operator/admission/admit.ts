@@ -1,22 +1,27 @@
-import type { LockRequest } from '../../crds/annotations.ts';
-import { type DiskLock, FAILOVER_AFTER_DEFAULT } from '../../crds/disk-lock.ts';
+import { type LockRequest, mergeRequests } from '../../crds/annotations.ts';
+import { type DiskLock, DiskLockSpec, FAILOVER_AFTER_DEFAULT } from '../../crds/disk-lock.ts';
 import { InputError } from '../../crds/input-error.ts';
 import type { Labels } from '../../crds/label-selector.ts';
 import { admitTo, type Lockspace } from '../../crds/lockspace.ts';
 import type { Ref } from '../../kube/resources.ts';
 import { useOfClaim, type WantedLock } from './claims.ts';
-import { type GateSettings, inject, type PatchOperation } from './inject.ts';
+import { type GateSettings, inject, type PatchOperation, withoutOurs } from './inject.ts';
 import type { Pod } from './pod.ts';
 import { readRequest } from './request.ts';
+import { type ClaimLock, lockOfClaim } from './volumes.ts';
 
 export type FindLock = (ref: Ref) => Promise<DiskLock | undefined>;
 
 export type Lookups = Readonly<{
   lock: FindLock;
+  /** A namespace's DiskLocks. If one of these claims has none, that is the API server's own word. */
+  locksIn(namespace: string, claimNames: readonly string[]): Promise<DiskLock[]>;
   lockspace(name: string): Promise<Lockspace | undefined>;
   namespaceLabels(name: string): Promise<Labels | undefined>;
   isBlockClaim(ref: Ref): Promise<boolean>;
 }>;
+
+type NamedSpec = Pick<WantedLock, 'name' | 'mode' | 'spec'>;
 
 export type Decision =
   | { kind: 'admit'; patch: PatchOperation[]; warnings: string[] }
@@ -24,18 +29,26 @@ export type Decision =
 
 /** Decides on a new pod. Rejects only if it cannot tell, which must refuse the pod too. */
 export async function admit(
-  pod: Pod,
+  submitted: Pod,
   namespace: string,
   lookups: Lookups,
   gate: GateSettings,
 ): Promise<Decision> {
   try {
+    const pod = withoutOurs(submitted);
     const request = readRequest(pod);
     if (request === undefined) return { kind: 'admit', patch: [], warnings: [] };
+    const ofClaims = await locksOfClaims(request.claims, namespace, lookups);
     const locks = await Promise.all(
-      request.locks.map((it) => resolve(pod, namespace, it, lookups)),
+      mergeRequests('The pod', [...request.locks, ...ofClaims]).map(async (it) => {
+        const ofClaim = ofClaims.find(({ name }) => name === it.name);
+        const lock = ofClaim ? ofClaim.lock : await lookups.lock({ namespace, name: it.name });
+        if (!ofClaim && !lock) throw missing(pod, namespace, it.name);
+        return resolve(pod, namespace, { ...it, spec: specOf(it.name, lock) }, lookups);
+      }),
     );
-    const patch = inject(pod, { locks, timeoutMs: request.timeoutMs }, gate);
+    const created = ofClaims.filter(({ isOurs }) => isOurs).map(({ name }) => name);
+    const patch = inject(pod, { locks, created, timeoutMs: request.timeoutMs }, gate);
     return { kind: 'admit', patch, warnings: locks.flatMap(warningsAbout) };
   } catch (error) {
     if (error instanceof InputError) return { kind: 'refuse', message: error.message };
@@ -43,29 +56,43 @@ export async function admit(
   }
 }
 
+async function locksOfClaims(
+  claims: readonly LockRequest[],
+  namespace: string,
+  lookups: Lookups,
+): Promise<ClaimLock[]> {
+  if (claims.length === 0) return [];
+  const claimNames = claims.map(({ name }) => name);
+  const existing = await lookups.locksIn(namespace, claimNames);
+  return claims.map((claim) => lockOfClaim(claim, existing));
+}
+
+/** One that is yet to be created has its claim's name, and the defaults. */
+function specOf(name: string, lock: DiskLock | undefined): DiskLockSpec {
+  if (lock?.metadata.deletionTimestamp !== undefined) {
+    const problem = `The DiskLock "${name}" is being deleted, and goes once its holders end.`;
+    throw new InputError(problem, 'Create it again after that.');
+  }
+  return lock?.spec ?? DiskLockSpec.parse({ claimName: name });
+}
+
 async function resolve(
   pod: Pod,
   namespace: string,
-  request: LockRequest,
+  request: NamedSpec,
   lookups: Lookups,
 ): Promise<WantedLock> {
-  const lock = await lookups.lock({ namespace, name: request.name });
-  if (lock === undefined) throw missing(pod, namespace, request.name);
-  if (lock.metadata.deletionTimestamp !== undefined) {
-    const problem = `The DiskLock "${request.name}" is being deleted, and goes once its holders end.`;
-    throw new InputError(problem, 'Create it again after that.');
-  }
-  const { spec } = lock;
+  const { spec } = request;
   const use = spec.claimName === undefined ? 'mount' : useOfClaim(pod, spec.claimName);
   const [lockspace, isDevice] = await Promise.all([
-    lockspaceOf(lock, namespace, lookups),
+    lockspaceOf(request, namespace, lookups),
     use ? use === 'device' : lookups.isBlockClaim({ namespace, name: spec.claimName ?? '' }),
   ]);
-  return { ...request, spec, lockspace, isDevice };
+  return { ...request, lockspace, isDevice };
 }
 
 async function lockspaceOf(
-  { metadata, spec }: DiskLock,
+  { name, spec }: NamedSpec,
   namespace: string,
   lookups: Lookups,
 ): Promise<Lockspace | undefined> {
@@ -76,7 +103,7 @@ async function lockspaceOf(
   ]);
   const found = admitTo(named, spec, { name: namespace, labels });
   if (!('reason' in found)) return found;
-  throw new InputError(`The DiskLock "${metadata.name}" cannot be used.`, found.message);
+  throw new InputError(`The DiskLock "${name}" cannot be used.`, found.message);
 }
 
 function warningsAbout({ name, spec, lockspace }: WantedLock): string[] {

@@ -1,10 +1,13 @@
 import { posix } from 'node:path';
+import { formatLocks } from '../../crds/annotations.ts';
 import { InputError, quote } from '../../crds/input-error.ts';
 import {
+  CREATED_ANNOTATION,
   GATE_COMMAND,
   GATE_CONTAINER,
   GATE_TIMEOUT_ENV,
   LOCKED_LABEL,
+  RESOLVED_ANNOTATION,
   RUN_DIR,
   RUN_VOLUME,
   CLAIM_VOLUME_PREFIX,
@@ -12,23 +15,23 @@ import {
 import { type ClaimPlan, planClaims, type WantedLock } from './claims.ts';
 import { gateResources } from './gate-resources.ts';
 import { type Container, containersOf, type Mount, type Pod, type Resources } from './pod.ts';
+import { WRITTEN_BY_US } from './request.ts';
 import { planScheduling } from './scheduling.ts';
 
 export type GateSettings = Readonly<{ image: string; pullPolicy: string; resources: Resources }>;
-export type Wanted = Readonly<{ locks: readonly WantedLock[]; timeoutMs: number | undefined }>;
+export type Wanted = Readonly<{
+  locks: readonly WantedLock[];
+  /** The names of those that the operator creates whenever they are missing. */
+  created: readonly string[];
+  timeoutMs: number | undefined;
+}>;
 export type PatchOperation = Readonly<{ op: 'add'; path: string; value: unknown }>;
 
 const NONROOT_UID = 65532;
 const RUN_MOUNT: Mount = { name: RUN_VOLUME, mountPath: RUN_DIR, readOnly: true };
 
-/**
- * The JSON Patch that puts the gate first. Throws an InputError.
- *
- * Whatever looks like our own work is discarded and made anew. That one rule covers a second call
- * after another webhook, a spec copied from a running pod, and a forged gate.
- */
-export function inject(submitted: Pod, wanted: Wanted, settings: GateSettings): PatchOperation[] {
-  const pod = withoutOurs(submitted);
+/** The JSON Patch that puts the gate first in a pod `withoutOurs`. Throws an InputError. */
+export function inject(pod: Pod, wanted: Wanted, settings: GateSettings): PatchOperation[] {
   refuseClashes(pod);
   const claims = planClaims(pod, wanted.locks);
   const { labels, spec } = planScheduling(pod, wanted.locks);
@@ -36,6 +39,7 @@ export function inject(submitted: Pod, wanted: Wanted, settings: GateSettings): 
   const runVolume = { name: RUN_VOLUME, emptyDir: { medium: 'Memory', sizeLimit: '1Mi' } };
   const add = (path: string, value: unknown): PatchOperation => ({ op: 'add', path, value });
   return [
+    add('/metadata/annotations', annotationsOf(pod, wanted)),
     add('/metadata/labels', { ...labels, [LOCKED_LABEL]: 'true' }),
     add('/spec/volumes', [...pod.spec.volumes, ...claims.addedVolumes, runVolume]),
     add('/spec/initContainers', [gate, ...pod.spec.initContainers.map(withRunMount)]),
@@ -44,7 +48,11 @@ export function inject(submitted: Pod, wanted: Wanted, settings: GateSettings): 
   ];
 }
 
-function withoutOurs(pod: Pod): Pod {
+/**
+ * Whatever looks like our own work is discarded and made anew. That one rule covers a second call
+ * after another webhook, a spec copied from a running pod, and a forged gate.
+ */
+export function withoutOurs(pod: Pod): Pod {
   const strip = (container: Container): Container => ({
     ...container,
     volumeMounts: container.volumeMounts?.filter((mount) => mount.name !== RUN_VOLUME),
@@ -61,6 +69,17 @@ function withoutOurs(pod: Pod): Pod {
       name !== RUN_VOLUME && (!name.startsWith(CLAIM_VOLUME_PREFIX) || used.includes(name)),
   );
   return { ...pod, spec: { ...pod.spec, initContainers, containers, volumes } };
+}
+
+function annotationsOf({ metadata }: Pod, { locks, created }: Wanted): Record<string, string> {
+  const own = Object.entries(metadata.annotations ?? {}).filter(
+    ([key]) => !WRITTEN_BY_US.includes(key),
+  );
+  return {
+    ...Object.fromEntries(own),
+    [RESOLVED_ANNOTATION]: formatLocks(locks),
+    ...(created.length > 0 && { [CREATED_ANNOTATION]: created.join() }),
+  };
 }
 
 function refuseClashes(pod: Pod): void {

@@ -1,7 +1,14 @@
-import type { DiskLock } from '../../crds/disk-lock.ts';
+import { DiskLock, guardsWholeClaim } from '../../crds/disk-lock.ts';
 import type { Client } from '../../kube/client.ts';
 import type { Informer } from '../../kube/informer.ts';
-import { claims, lockspaces, namespaces, type Ref, type Resource } from '../../kube/resources.ts';
+import {
+  claims,
+  diskLocks,
+  lockspaces,
+  namespaces,
+  type Ref,
+  type Resource,
+} from '../../kube/resources.ts';
 import type { Lookups } from './admit.ts';
 import { lockFinder } from './find-lock.ts';
 
@@ -11,8 +18,19 @@ const READ_TIMEOUT_MS = 3000;
 export function clusterLookups(locks: Informer<DiskLock>, client: Client): Lookups {
   const read = <T>(resource: Resource<T>, ref: Ref): Promise<T | undefined> =>
     client.get(resource, ref, AbortSignal.timeout(READ_TIMEOUT_MS));
+  const keysIn = locks.index(({ metadata }) => [metadata.namespace]);
   return {
     lock: lockFinder(locks, client),
+    locksIn: async (namespace, claimNames) => {
+      const cached = keysIn(namespace).flatMap((key) => locks.get(key) ?? []);
+      const isGuarded = (claimName: string): boolean =>
+        cached.some(({ spec }) => spec.claimName === claimName && guardsWholeClaim(spec));
+      if (claimNames.every(isGuarded)) return cached;
+      const listed: DiskLock[] = [];
+      const collect = (item: unknown): void => void listed.push(DiskLock.parse(item));
+      await client.list(diskLocks, { namespace }, collect, AbortSignal.timeout(READ_TIMEOUT_MS));
+      return listed;
+    },
     lockspace: (name) => read(lockspaces, { name }),
     namespaceLabels: async (name) => (await read(namespaces, { name }))?.metadata.labels,
     isBlockClaim: async (ref) => (await read(claims, ref))?.spec.volumeMode === 'Block',

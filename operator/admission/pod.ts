@@ -1,6 +1,6 @@
 import * as z from 'zod';
 
-// Loose throughout: parts of the pod go back in the patch, and must keep the fields we do not know.
+// Loose throughout: parts of the pod go back in the patch, and a template can name any field.
 
 const Strings = z.record(z.string(), z.string());
 
@@ -40,12 +40,12 @@ export type Volume = z.infer<typeof Volume>;
 
 /** A pod as admission sees it: defaulted, but not yet validated, and perhaps not yet named. */
 export const Pod = z.object({
-  metadata: z.object({
+  metadata: z.looseObject({
     name: z.string().optional(),
     labels: Strings.optional(),
     annotations: Strings.optional(),
   }),
-  spec: z.object({
+  spec: z.looseObject({
     initContainers: z.array(Container).default([]),
     containers: z.preprocess((list) => list ?? [], z.array(Container)),
     volumes: z.array(Volume).default([]),
@@ -54,7 +54,7 @@ export const Pod = z.object({
     nodeName: z.string().optional(),
     nodeSelector: Strings.optional(),
     schedulingGates: z.array(z.looseObject({ name: z.string().optional() })).optional(),
-    os: z.object({ name: z.string() }).optional(),
+    os: z.looseObject({ name: z.string() }).optional(),
   }),
 });
 export type Pod = z.infer<typeof Pod>;

@@ -1,12 +1,6 @@
-import { parseLocks } from '../../crds/annotations.ts';
+import { askedLocks } from '../../crds/annotations.ts';
 import type { DiskLock } from '../../crds/disk-lock.ts';
-import {
-  ATTEMPT_LABEL,
-  BEFORE_MOUNT,
-  LOCKS_ANNOTATION,
-  NODE_LABEL,
-  RESERVED_ANNOTATION,
-} from '../../crds/names.ts';
+import { ATTEMPT_LABEL, BEFORE_MOUNT, NODE_LABEL, RESERVED_ANNOTATION } from '../../crds/names.ts';
 import { keyOf } from '../../kube/resources.ts';
 import { checkBindingsOf, isBindingChecked } from './binding-check.ts';
 import { askedLockKeys, isSchedulingGated, type Pod, pods, reservationOf } from './caches.ts';
@@ -31,7 +25,7 @@ export function knownObstacles(
 ): string[] {
   const { namespace, annotations } = pod.metadata;
   if (askedLockKeys(pod).length === 0) return [];
-  return parseLocks(annotations?.[LOCKS_ANNOTATION] ?? '').flatMap(({ name, mode }) => {
+  return askedLocks(annotations).flatMap(({ name, mode }) => {
     const { spec, status } = findLock(keyOf({ namespace, name })) ?? {};
     if (mode === 'readonly' || spec?.driver === 'nop' || status?.phase === 'Unknown') return [];
     const holders = status?.holders.filter((it) => [it.mode, mode].includes('exclusive')) ?? [];

@@ -1,17 +1,19 @@
 import type { Logger } from 'pino';
 import * as z from 'zod';
-import { parseLocks } from '../../crds/annotations.ts';
+import { askedLocks } from '../../crds/annotations.ts';
 import type { DiskLock } from '../../crds/disk-lock.ts';
-import { InputError } from '../../crds/input-error.ts';
 import type { LockNode, PodReport } from '../../crds/lock-node.ts';
 import type { Lockspace } from '../../crds/lockspace.ts';
 import { NamespacedMeta } from '../../crds/meta.ts';
 import {
   BEFORE_MOUNT,
+  CREATED_ANNOTATION,
   LOCKED_LABEL,
   LOCKS_ANNOTATION,
   LOCKSPACE_LABEL,
   RESERVED_ANNOTATION,
+  RESOLVED_ANNOTATION,
+  VOLUMES_ANNOTATION,
 } from '../../crds/names.ts';
 import { attemptOn } from '../../crds/reservation.ts';
 import type { Client } from '../../kube/client.ts';
@@ -25,6 +27,7 @@ import {
   podsAs,
   type Resource,
 } from '../../kube/resources.ts';
+import { ClaimUsers } from './claim-users.ts';
 import { type DaemonSet, daemonSets } from './volume-pods.ts';
 
 const OUT_OF_SERVICE_TAINT = 'node.kubernetes.io/out-of-service';
@@ -42,6 +45,9 @@ const Pod = z.object({
     annotations: z
       .object({
         [LOCKS_ANNOTATION]: z.string().optional(),
+        [VOLUMES_ANNOTATION]: z.string().optional(),
+        [RESOLVED_ANNOTATION]: z.string().optional(),
+        [CREATED_ANNOTATION]: z.string().optional(),
         [RESERVED_ANNOTATION]: z.string().optional(),
       })
       .optional(),
@@ -85,6 +91,8 @@ export class Caches {
   readonly nodes: Informer<Node>;
   readonly pods: Informer<Pod>;
   readonly lockspaces: Informer<Lockspace>;
+  /** Not part of `run` or `synced`. */
+  readonly claimUsers: ClaimUsers;
   /** These two are of our own namespace. */
   readonly claims: Informer<Claim>;
   readonly daemonSets: Informer<DaemonSet>;
@@ -103,6 +111,7 @@ export class Caches {
     this.nodes = new Informer(client, nodes, log);
     this.pods = new Informer(client, pods, log, { labelSelector: LOCKED_LABEL });
     this.lockspaces = new Informer(client, lockspaces, log);
+    this.claimUsers = new ClaimUsers(client, log);
     this.claims = new Informer(client, claims, log, { namespace });
     this.daemonSets = new Informer(client, daemonSets, log, {
       namespace,
@@ -180,13 +189,5 @@ export function reservationOf({ metadata }: Pod): { node: string; attempt: strin
 
 export function askedLockKeys(pod: Pod): string[] {
   const { namespace, annotations } = pod.metadata;
-  const text = annotations?.[LOCKS_ANNOTATION];
-  if (text === undefined || hasEnded(pod)) return [];
-  try {
-    return parseLocks(text).map(({ name }) => keyOf({ namespace, name }));
-  } catch (error) {
-    // A pod from before the install was never checked. Its node reports the mistake.
-    if (error instanceof InputError) return [];
-    throw error;
-  }
+  return hasEnded(pod) ? [] : askedLocks(annotations).map(({ name }) => keyOf({ namespace, name }));
 }

@@ -3,10 +3,12 @@ import type { DiskLock } from '../../crds/disk-lock.ts';
 import { BREAK_ANNOTATION, IN_USE_FINALIZER } from '../../crds/names.ts';
 import { diskLocks } from '../../kube/resources.ts';
 import { judgeBreak } from './break-request.ts';
+import { createClaimLock } from './claim-lock.ts';
 import type { Context } from './context.ts';
 import { lockNotices } from './lock-notices.ts';
 import { lockStatus } from './lock-status.ts';
 import { type Members, membersOf } from './parties.ts';
+import { announceUnlocked, unlockedStatus } from './unlocked-pods.ts';
 
 /** Brings one DiskLock's finalizer, status and break request in line with the nodes' reports. */
 export async function reconcileDiskLock(
@@ -16,7 +18,7 @@ export async function reconcileDiskLock(
 ): Promise<void> {
   const { client, caches, events } = context;
   let lock = caches.locks.get(key);
-  if (lock === undefined) return;
+  if (lock === undefined) return createClaimLock(context, key, signal);
   const { namespace } = lock.metadata;
   const sightings = caches.sightings(
     caches.nodesReportingLock(key),
@@ -36,12 +38,14 @@ export async function reconcileDiskLock(
   }
 
   const before = lock.status;
-  const status = lockStatus(lock, members, new Date());
+  const unlocked = unlockedStatus(lock, caches.claimUsers.of(lock), (it) => caches.locks.get(it));
+  const status = { ...lockStatus(lock, members, new Date()), ...unlocked };
   if (!isDeepStrictEqual(status, before)) {
     lock = await client.setStatus(diskLocks, lock.metadata, status, signal);
     for (const notice of lockNotices(before, status)) {
       await events.record(diskLocks, lock.metadata, notice, lock.metadata.resourceVersion);
     }
+    await announceUnlocked(context, lock, before);
   }
   lock = await retireBreak(context, lock, members, signal);
 

@@ -1,5 +1,6 @@
+import { hasRequest } from '../../crds/annotations.ts';
 import { stamp } from '../../crds/meta.ts';
-import { HELD_CONDITION, LOCKS_ANNOTATION } from '../../crds/names.ts';
+import { HELD_CONDITION } from '../../crds/names.ts';
 import { diskLocks, keyOf, refOf } from '../../kube/resources.ts';
 import { lockKeysOf, type Pod, pods, reservationOf, type Sighting } from './caches.ts';
 import type { Context } from './context.ts';
@@ -19,7 +20,7 @@ export async function reconcilePod(
   }
   // A pod that lost our label is not in the cache, but is as locked as before.
   const pod = caches.pods.get(key) ?? (await client.get(pods, refOf(key), signal));
-  if (pod?.metadata.annotations?.[LOCKS_ANNOTATION] === undefined) return;
+  if (pod === undefined || !hasRequest(pod.metadata.annotations)) return;
   // A node's word counts only for its own pods, and never for a successor of the same name.
   const node = pod.spec.nodeName ?? reservationOf(pod)?.node;
   const sighting = sightings.find((it) => it.pod.uid === pod.metadata.uid && it.node === node);

@@ -53,7 +53,10 @@ export async function runControllers(
   };
   const unsubscribe = route(caches, queues);
   routeToLockspaces(caches, queues.lockspaces);
-  const watching = caches.run(term);
+  const watching = Promise.all([
+    caches.run(term),
+    caches.claimUsers.run(locks, (key) => queues.locks.add(key), term),
+  ]);
   // Acting on half-filled caches would call held locks free.
   await Promise.race([caches.synced(), aborted(term)]);
   for (const key of locks.keys()) queues.locks.add(key);

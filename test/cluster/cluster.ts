@@ -97,6 +97,11 @@ export class Cluster {
     return (this.#gluster ??= this.#provider.gluster());
   }
 
+  /** Lets the nodes run the image of the PostgreSQL example. */
+  loadPostgres(): Promise<void> {
+    return this.#provider.loadPostgres();
+  }
+
   /** Builds the checkout into an image and loads it. Its tag changes only when its content does. */
   async loadImage(
     edit?: (dist: string) => Promise<void>,

@@ -87,6 +87,11 @@ export class KindProvider implements Provider {
     await this.#kind(['load', 'image-archive', archive]);
   }
 
+  /** The nodes pull the official image by themselves. */
+  loadPostgres(): Promise<void> {
+    return Promise.resolve();
+  }
+
   async gluster(): Promise<NetworkVolume> {
     const server = this.#node('control-plane');
     if (!existsSync(this.#brick)) {

@@ -48,6 +48,8 @@ export interface Provider {
   create(): Promise<void>;
   /** Builds the Dockerfile in `context` and loads the image into both nodes. */
   loadImage(context: string, image: string): Promise<void>;
+  /** Lets the nodes run the image of the PostgreSQL example. */
+  loadPostgres(): Promise<void>;
   /** Starts the file server on first use. */
   gluster(): Promise<NetworkVolume>;
   /** Works on a cluster in any state, also one that was half made. */

@@ -21,11 +21,15 @@ export function localVolume(metadata: object, path: string, spec: object): objec
 }
 
 /** Lets claims of the class `shared` bind. Each volume is the shared folder's child of its name. */
-export async function offerSharedVolumes(cluster: Cluster): Promise<void> {
+export async function offerSharedVolumes(
+  cluster: Cluster,
+  prefix = 'volume',
+  count = SHARED_VOLUME_COUNT,
+): Promise<void> {
   const spec = { storageClassName: 'shared', accessModes: ['ReadWriteMany', 'ReadWriteOnce'] };
   const volumes: object[] = [];
-  for (let index = 1; index <= SHARED_VOLUME_COUNT; index += 1) {
-    const name = `volume-${index}`;
+  for (let index = 1; index <= count; index += 1) {
+    const name = `${prefix}-${index}`;
     const path = join(cluster.shared, name);
     await mkdir(path);
     await chmod(path, 0o777);

@@ -23,6 +23,7 @@ test.concurrent('a DiskLock needs only a claim', async ({ cluster, space, expect
     failoverAfter: '30s',
     takeover: 'Safe',
     onLoss: 'Kill',
+    unlockedPods: 'Warn',
   });
   await expect.poll(() => space.status()).toMatchObject({ phase: 'Free', observedGeneration: 1 });
   expect(await space.kubectl(['explain', 'disklock.spec.failoverAfter'])).toContain(

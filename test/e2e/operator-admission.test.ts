@@ -1,16 +1,9 @@
 import { issue } from '../../operator/certificates/certificate.ts';
 import { until } from '../cluster/exec.ts';
 import { test } from './support/fixtures.ts';
-import { deploymentOf, diskLock } from './support/manifests.ts';
+import { deploymentOf, diskLock, PARKED } from './support/manifests.ts';
 
-/** Keeps a pod that is really created off the nodes. */
-const PARKED = { schedulingGates: [{ name: 'disklock.test/parked' }] };
-
-/** The pod as the API server would store it. Rejects with the refusal. */
-async function dryRun(space, options, pod = space.writerPod('app', options)) {
-  const args = ['create', '--dry-run=server', '--output=json', '--filename=-'];
-  return JSON.parse(await space.kubectl(args, JSON.stringify(pod)));
-}
+const dryRun = (space, options, pod = space.writerPod('app', options)) => space.dryRun(pod);
 
 const initNames = (pod) => pod.spec.initContainers.map((it) => it.name);
 const mounted = (more) => ({ volumeMounts: [{ name: 'data', mountPath: '/data', ...more }] });
@@ -204,6 +197,7 @@ test.concurrent("a pod's request cannot be added, changed or removed", async ({
   ];
   for (const change of [
     ['annotate', 'pod/plain', 'disklock.io/locks=data'],
+    ['annotate', 'pod/plain', 'disklock.io/volumes=data'],
     ['annotate', 'pod/locked', '--overwrite', 'disklock.io/locks=data:shared'],
     ['annotate', 'pod/locked', 'disklock.io/locks-'],
     ['annotate', 'pod/locked', 'disklock.io/timeout=1s'],

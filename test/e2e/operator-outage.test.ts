@@ -39,7 +39,7 @@ test('with the operator down, plain pods start, locked ones are refused and hold
   space,
   expect,
 }) => {
-  const disk = await space.disk();
+  const disk = await space.disk('data', { unlockedPods: 'Deny' });
   await space.volume('other');
   const holder = space.writerPod('holder');
   holder.metadata.finalizers = ['example.com/keep'];
@@ -50,6 +50,9 @@ test('with the operator down, plain pods start, locked ones are refused and hold
     await expect(space.start('refused')).rejects.toThrow(
       /failed calling webhook "pods\.disklock\.io"/,
     );
+    await expect
+      .poll(() => space.complaints(space.writerPod('stranger', { locks: null })))
+      .toMatch(/unlockedPods: Deny/);
     await space.start('plain', { locks: null, claim: 'other' });
     await expect.poll(async () => (await space.pod('plain')).status.phase).toBe('Running');
     await space.kubectl([

@@ -7,14 +7,14 @@ spec:
       - { apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE] }
   variables:
     - name: asks
-      expression: "'disklock.io/locks' in object.metadata.?annotations.orValue({})"
+      expression: {{ include "disklock.asks" "object.metadata.?annotations" | quote }}
     - name: gated
       expression: object.spec.?initContainers.orValue([]).exists(c, c.name == 'disklock-gate')
   validations:
     - expression: "!variables.asks || variables.gated"
       message: >-
         The pod asks for a lock, but disklock is not installed, so it would run unprotected. Install
-        disklock, or remove the annotation disklock.io/locks.
+        disklock, or remove its disklock.io/ annotations.
     - expression: "!variables.asks || !variables.gated || object.spec.initContainers[0].name == 'disklock-gate'"
       message: >-
         Another webhook keeps putting an init container before disklock-gate, where it would run
@@ -22,7 +22,7 @@ spec:
     - expression: variables.asks || !variables.gated
       message: >-
         The pod has the init container disklock-gate but asks for no lock, so it would wait for ever.
-        If it is a copy of a locked pod, keep the annotation disklock.io/locks (kubectl debug has
+        If it is a copy of a locked pod, keep its disklock.io/ annotations (kubectl debug has
         --keep-annotations). Otherwise remove that container.
 {{- end }}
 ---
@@ -91,14 +91,18 @@ spec:
         operations: [CREATE, UPDATE]
   matchConditions:
     - name: annotated
-      expression: "'disklock.io/locks' in object.metadata.?annotations.orValue({})"
+      expression: >-
+        {{ include "disklock.asks" "object.metadata.?annotations" }}
+        || dyn(object.spec).?volumeClaimTemplates.orValue([]).exists(claim,
+          {{ include "disklock.asks" "claim.?metadata.?annotations" }})
+  variables:
+    - name: template
+      expression: dyn(object.spec).?jobTemplate.?spec.orValue(dyn(object.spec)).template
   validations:
-    - expression: >-
-        'disklock.io/locks' in dyn(object.spec).?jobTemplate.?spec.orValue(dyn(object.spec))
-          .?template.?metadata.?annotations.orValue({})
+    - expression: {{ include "disklock.asks" "variables.template.?metadata.?annotations" | quote }}
       message: >-
-        disklock.io/locks is on the workload itself, where it locks nothing. Move it to the pod
-        template's metadata.annotations.
+        A disklock.io/ annotation is on the workload itself or on a claim template, where it locks
+        nothing. Move it to the pod template's metadata.annotations.
 ---
 {{ include "disklock.policy" (list . "disklock-own-report" "Deny" false) }}
 spec:

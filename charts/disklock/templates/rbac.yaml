@@ -45,6 +45,8 @@ rules:
   - { apiGroups: [""], resources: [nodes], verbs: [list, watch] }
   - { apiGroups: [""], resources: [events], verbs: [create] }
   - { apiGroups: [disklock.io], resources: [disklocks, lockspaces], verbs: [get, list, watch, patch] }
+  # For the annotation disklock.io/volumes.
+  - { apiGroups: [disklock.io], resources: [disklocks], verbs: [create] }
   - { apiGroups: [disklock.io], resources: [disklocks/status, lockspaces/status], verbs: [patch] }
   - { apiGroups: [disklock.io], resources: [locknodes], verbs: [get, list, watch, create, patch, delete] }
   - apiGroups: [admissionregistration.k8s.io]
@@ -91,6 +93,8 @@ metadata:
   labels:
     {{- include "disklock.labels" (list . "users") | nindent 4 }}
     rbac.authorization.k8s.io/aggregate-to-view: "true"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
   - { apiGroups: [disklock.io], resources: [disklocks], verbs: [get, list, watch] }
 ---
@@ -101,7 +105,17 @@ metadata:
   labels:
     {{- include "disklock.labels" (list . "users") | nindent 4 }}
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
   - apiGroups: [disklock.io]
     resources: [disklocks]
     verbs: [create, update, patch, delete, deletecollection]
+---
+# Not aggregated: a LockNode names the locked pods of every namespace.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: disklock-cluster-view
+  labels: {{- include "disklock.labels" (list . "users") | nindent 4 }}
+rules:
+  - { apiGroups: [disklock.io], resources: [disklocks, locknodes, lockspaces], verbs: [get, list, watch] }

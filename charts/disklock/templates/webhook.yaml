@@ -23,4 +23,4 @@ webhooks:
       - name: asks-for-a-lock
         expression: >-
           object.metadata.?annotations.orValue({}).exists(key, key.matches('{{ include "disklock.ourKey" . }}'))
-          || 'disklock.io/locks' in object.metadata.?labels.orValue({})
+          || {{ include "disklock.asks" "object.metadata.?labels" }}

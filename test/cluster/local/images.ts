@@ -7,7 +7,7 @@ import type { Home } from '../paths.ts';
 export const PAUSE_IMAGE = 'localhost/disklock-pause:local';
 export const TEST_IMAGE = 'localhost/disklock-test:local';
 /** Under the name that the examples use, so that they apply as they are. */
-const BUSYBOX_IMAGE = 'docker.io/library/busybox:stable';
+export const BUSYBOX_IMAGE = 'docker.io/library/busybox:stable';
 /** Has no shell, which shows that the product needs none. */
 const BASE_IMAGE = 'localhost/disklock-base:local';
 
@@ -51,7 +51,7 @@ export async function buildProductImage(
   return archive;
 }
 
-async function copyProgram(program: string, root: string, target: string): Promise<void> {
+export async function copyProgram(program: string, root: string, target: string): Promise<void> {
   await mkdir(root, { recursive: true });
   await cp(program, join(root, target), { dereference: true });
   // ldd fails on a static program, which needs no libraries.
@@ -61,7 +61,12 @@ async function copyProgram(program: string, root: string, target: string): Promi
   }
 }
 
-async function build(home: Home, context: string, image: string, args: string[]): Promise<void> {
+export async function build(
+  home: Home,
+  context: string,
+  image: string,
+  args: string[],
+): Promise<void> {
   await buildah(home, [
     'bud',
     '--isolation=chroot',
@@ -72,7 +77,7 @@ async function build(home: Home, context: string, image: string, args: string[])
   ]);
 }
 
-async function save(home: Home, image: string): Promise<string> {
+export async function save(home: Home, image: string): Promise<string> {
   const archive = join(home.folder, `${image.replace(/\W/g, '-')}.tar`);
   await rm(archive, { force: true });
   // Unlike oci-archive, this format is not compressed, which would take longer than all the rest.

@@ -15,6 +15,7 @@ import { BUSYBOX, buildBaseImages, buildProductImage, TEST_IMAGE } from './image
 import { Machine } from './machine.ts';
 import { makeBridge } from './network.ts';
 import { CNI_FOLDER, LocalNode } from './node.ts';
+import { buildPostgresImage, POSTGRES_IMAGE } from './postgres.ts';
 
 const NEEDS = {
   [`${CNI_FOLDER}/ptp`]: 'containernetworking-plugins',
@@ -85,6 +86,13 @@ export class LocalProvider implements Provider {
 
   async loadImage(context: string, image: string): Promise<void> {
     await this.#import(await buildProductImage(this.#home, context, image));
+  }
+
+  async loadPostgres(): Promise<void> {
+    const list = ['ctr', '--namespace=k8s.io', 'images', 'list', '--quiet'];
+    const images = await Promise.all(this.nodes.map((node) => node.run(list)));
+    if (images.every((it) => it.includes(POSTGRES_IMAGE))) return;
+    await this.#import(await buildPostgresImage(this.#home));
   }
 
   async gluster(): Promise<NetworkVolume> {

@@ -16,6 +16,9 @@ export type PodOptions = Readonly<{
   spec?: Partial<V1PodSpec>;
 }>;
 
+/** As a pod's `spec`: keeps it off the nodes. */
+export const PARKED = { schedulingGates: [{ name: 'disklock.test/parked' }] };
+
 /** For `writer.token`. */
 export const tokenOf = (lock: string): string => `$(cat /run/disklock/${lock}/token)`;
 
@@ -65,6 +68,13 @@ export function deploymentOf(pod: V1Pod, spec: object = {}): object {
       ...spec,
     },
   };
+}
+
+/** Its pods get their volume `data` from a claim template. */
+export function statefulSetOf(pod: V1Pod, spec: object = {}): object {
+  const claim = { accessModes: ['ReadWriteMany'], resources: { requests: { storage: '1Gi' } } };
+  const volumeClaimTemplates = [{ metadata: { name: 'data' }, spec: claim }];
+  return { ...deploymentOf(pod, { volumeClaimTemplates, ...spec }), kind: 'StatefulSet' };
 }
 
 export function diskLock(name: string, spec: object = {}): object {

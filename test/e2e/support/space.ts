@@ -11,6 +11,8 @@ import type { NetworkVolume } from '../../cluster/provider.ts';
 import { Disk } from './disk.ts';
 import { boundClaim, diskLock, type PodOptions, writerPod } from './manifests.ts';
 
+const DRY_RUN = ['create', '--dry-run=server', '--filename=-'];
+
 export type VolumeOptions = Readonly<{
   /** Storage that exists already, or the network volume on which to make a folder. */
   on?: Disk | NetworkVolume;
@@ -50,6 +52,17 @@ export class Space {
   async apply(...items: object[]): Promise<void> {
     const list = { apiVersion: 'v1', kind: 'List', items };
     await this.kubectl(['apply', '--filename=-'], JSON.stringify(list));
+  }
+
+  /** The pod as the API server would store it. Rejects with the refusal. */
+  async dryRun(pod: V1Pod | string): Promise<V1Pod> {
+    const input = typeof pod === 'string' ? pod : JSON.stringify(pod);
+    return JSON.parse(await this.kubectl([...DRY_RUN, '--output=json'], input)) as V1Pod;
+  }
+
+  /** The warnings, or the refusal, that creating it would bring. */
+  async complaints(item: object): Promise<string> {
+    return (await this.tryKubectl(DRY_RUN, JSON.stringify(item))).stderr;
   }
 
   /** A claim with no DiskLock. */
