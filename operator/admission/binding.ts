@@ -7,6 +7,7 @@ import { attemptOn, nodeLabelOf } from '../../crds/reservation.ts';
 import type { Client } from '../../kube/client.ts';
 import { keyOf, lockNodes } from '../../kube/resources.ts';
 import {
+  awaitsBinding,
   isSchedulingGated,
   type Pod,
   pods,
@@ -50,6 +51,8 @@ export async function admitBinding(
   };
   const pod = await read();
   if (pod === undefined) return refuse('The pod is gone, or is bound already.');
+  // The caller is not authenticated, so it must not get any other pod labelled.
+  if (!awaitsBinding(pod)) return refuse('The pod takes no lock before its binding.');
   if (isSchedulingGated(pod)) return refuse('The pod waits at its scheduling gate.');
 
   // A waiter must watch a silent holder for a while, and would start afresh on another node.
