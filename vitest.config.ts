@@ -9,7 +9,7 @@ export default defineConfig({
         test: {
           name: 'unit',
           include: ['**/*.test.ts'],
-          exclude: ['node_modules/**', 'test/e2e/**', 'test/faults/**', 'test/peers/**'],
+          exclude: ['node_modules/**', 'test/{e2e,faults,peers,package}/**'],
           // The default is one worker on two cores, though half of the time is waiting.
           maxWorkers: Math.max(2, availableParallelism() - 1),
           sequence: { groupOrder: 3 },
@@ -29,6 +29,14 @@ export default defineConfig({
           testTimeout: 180_000,
           hookTimeout: 180_000,
           expect: { requireAssertions: true, poll: { timeout: 60_000, interval: 200 } },
+        },
+      },
+      {
+        test: {
+          name: 'package',
+          include: ['test/package/**/*.test.ts'],
+          testTimeout: 400_000,
+          expect: { requireAssertions: true },
         },
       },
       {

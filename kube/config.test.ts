@@ -44,6 +44,22 @@ test.each(['utf8', 'utf16le'])('reads a file as Windows saves it in %s', (encodi
   );
 });
 
+test.each([
+  ['UTF-8', (text) => Buffer.from(`\ufeff${text}`)],
+  ['UTF-16LE with no mark', (text) => Buffer.from(text, 'utf16le')],
+  ['UTF-16BE', (text) => Buffer.from(`\ufeff${text}`, 'utf16le').swap16()],
+])('the files that a kubeconfig names can be in %s too', async (_, encode) => {
+  file('token', encode('secret\r\n'));
+  file('ca.crt', encode('-----BEGIN\r\nAAAA\r\n'));
+  const text = yaml('a', 1)
+    .replace('{token: t}}', '{tokenFile: token}}, {name: unused, user: {tokenFile: /missing}}')
+    .replace('server:', 'certificate-authority: ca.crt, server:');
+  const options = { headers: {} };
+  await loadConfig({ HOME }, { kubeconfig: file('c', encode(text)) }).applyToHTTPSOptions(options);
+  expect(options.headers.Authorization).toBe('Bearer secret');
+  expect(String(options.ca)).toBe('-----BEGIN\nAAAA\n');
+});
+
 test('a damaged file is named, and its content is not repeated', () => {
   const load = () => loadConfig({ HOME }, { kubeconfig: file('bad', 'token: hunter2\n  : [') });
   expect(load).toThrow(/Cannot read the kubeconfig .*bad/);

@@ -1,5 +1,4 @@
 import { pino } from 'pino';
-import { collectDefaultMetrics } from 'prom-client';
 import { Client } from '../kube/client.ts';
 import { loadConfig } from '../kube/config.ts';
 import { runOperator } from './operator.ts';
@@ -12,7 +11,6 @@ for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, () => stop.abor
 try {
   const settings = readSettings(process.env);
   log.level = settings.logLevel;
-  collectDefaultMetrics();
   const client = new Client(loadConfig(process.env));
   await runOperator(client, settings, log, stop.signal);
   client.close();

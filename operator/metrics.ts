@@ -54,6 +54,9 @@ perLock('disklock_lock_holders', 'Known holders of a DiskLock.', [], (it) => [
 perLock('disklock_lock_waiters', 'Pods that wait for a DiskLock.', [], (it) => [
   [{}, it.waiterCount],
 ]);
+perLock('disklock_lock_unlocked_pods', 'Pods that mount its claim without asking.', [], (it) => [
+  [{}, it.unlockedPodCount ?? 0],
+]);
 perLock(
   'disklock_lock_condition',
   "1 for each of a DiskLock's conditions.",

@@ -1,6 +1,5 @@
 import { readFileSync } from 'node:fs';
 import { pino } from 'pino';
-import { collectDefaultMetrics } from 'prom-client';
 import { Client } from '../kube/client.ts';
 import { loadConfig } from '../kube/config.ts';
 import { serveHealth } from '../kube/health.ts';
@@ -25,7 +24,6 @@ try {
   });
   const client = new Client(loadConfig(process.env));
   const sidecar = new Sidecar(client, cgroups, settings, log);
-  collectDefaultMetrics();
   const metrics = (): Promise<string> => sidecar.metrics.render(sidecar.isReady);
   const probes = { live: () => true, ready: () => sidecar.isReady, metrics };
   const health = await serveHealth(settings.healthPort, probes);

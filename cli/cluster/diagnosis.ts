@@ -1,4 +1,4 @@
-import { parsePodRequest } from '../../crds/annotations.ts';
+import { hasRequest, parsePodRequest } from '../../crds/annotations.ts';
 import { InputError } from '../../crds/input-error.ts';
 import { GATE_CONTAINER, HELD_CONDITION } from '../../crds/names.ts';
 import { claimsOf, conditionOf, type Event, hasEnded, type Lock, type Pod } from './views.ts';
@@ -66,8 +66,7 @@ function beforeGate(pod: Pod, { warnings }: Evidence): Omit<Diagnosis, 'state'> 
 }
 
 function ungated(pod: Pod, { locks }: Evidence): Diagnosis {
-  const keys = Object.keys(pod.metadata.annotations ?? {});
-  if (keys.some((key) => /^disklock\.io\/(locks|volumes)$/.test(key))) {
+  if (hasRequest(pod.metadata.annotations)) {
     const message =
       'The pod asks for a lock, but was made before disklock was installed, or is static. It has NO lock. Delete it, so that it is made again.';
     return { state: 'Unlocked', reason: 'NotGated', message };
@@ -92,6 +91,7 @@ export function diagnoseAbsence(name: string, { warnings }: Evidence): Diagnosis
   });
   if (event === undefined) return undefined;
   const { kind, name: owner } = event.involvedObject;
-  const message = event.reason === 'Fenced' ? event.message : `${kind} ${owner}: ${event.message}`;
-  return { state: 'Missing', reason: event.reason, message, since: event.at };
+  const absent = { state: 'Missing', since: event.at } as const;
+  if (event.reason === 'Fenced') return { ...absent, reason: 'Fenced', message: event.message };
+  return { ...absent, reason: 'FailedCreate', message: `${kind} ${owner}: ${event.message}` };
 }
