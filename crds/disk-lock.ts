@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { MODES } from './annotations.ts';
 import { Conditions, Counter, NamespacedMeta, Timestamp } from './meta.ts';
+import { CREATED_LABEL } from './names.ts';
 import { duration, OBJECT_NAME, unchanged, validations } from './rules.ts';
 
 /** Entries kept in each list of the status, so that a crowd cannot outgrow an object. */
@@ -122,6 +123,12 @@ export const DiskLockSpec = z
       .max(1_000_000)
       .default(0)
       .describe('A running pod may wait only for a lock of a higher rank than all that it holds.'),
+    unlockedPods: z
+      .enum(['Warn', 'Deny', 'Allow'])
+      .default('Warn')
+      .describe(
+        'What happens to a new pod that mounts the claim without asking for the lock. Warn admits it with a warning and an event. Deny refuses it. Allow says nothing. No running pod is stopped.',
+      ),
   })
   .describe('What is guarded, and how.')
   .meta(
@@ -162,6 +169,13 @@ export const Party = z.object({
 });
 export type Party = z.infer<typeof Party>;
 
+export const UnlockedPod = z.object({
+  pod: z.string().describe("The pod's name."),
+  uid: z.string().describe("The pod's UID."),
+  node: z.string().optional().describe('Its node, once it has one.'),
+});
+export type UnlockedPod = z.infer<typeof UnlockedPod>;
+
 export const DiskLockStatus = z
   .object({
     phase: z
@@ -175,6 +189,11 @@ export const DiskLockStatus = z
     waiterCount: Counter.default(0).describe(
       `How many pods wait. Each list shows at most ${STATUS_LIST_MAX}.`,
     ),
+    unlockedPods: z
+      .array(UnlockedPod)
+      .optional()
+      .describe('Pods that mount the claim without asking for the lock, unless that is allowed.'),
+    unlockedPodCount: Counter.optional().describe('How many such pods there are, if any.'),
     breakToken: Counter.optional().describe('Holders up to this token are being broken.'),
     revoke: z.enum(REVOCATIONS).optional().describe('With breakToken: they are revoked instead.'),
     observedGeneration: Counter.optional().describe('The generation that this status describes.'),
@@ -189,3 +208,11 @@ export const DiskLock = z.object({
   status: DiskLockStatus.optional(),
 });
 export type DiskLock = z.infer<typeof DiskLock>;
+
+export function guardsWholeClaim({ claimName, path }: DiskLockSpec): boolean {
+  return claimName !== undefined && path === undefined;
+}
+
+export function isCreatedByUs({ metadata, spec }: DiskLock): boolean {
+  return metadata.labels?.[CREATED_LABEL] !== undefined && metadata.name === spec.claimName;
+}

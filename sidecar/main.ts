@@ -24,7 +24,8 @@ try {
   });
   const client = new Client(loadConfig(process.env));
   const sidecar = new Sidecar(client, cgroups, settings, log);
-  const probes = { live: () => true, ready: () => sidecar.isReady };
+  const metrics = (): Promise<string> => sidecar.metrics.render(sidecar.isReady);
+  const probes = { live: () => true, ready: () => sidecar.isReady, metrics };
   const health = await serveHealth(settings.healthPort, probes);
   log.info({ node: settings.nodeName }, 'started');
   await sidecar.run(stop.signal);
