@@ -45,8 +45,11 @@ test.concurrent("view, edit and admin reach their own namespace's DiskLocks, and
     ...writes,
     `patch disklocks/status ${space.namespace}`,
     ...['get', 'patch'].map((verb) => `${verb} disklocks default`),
-    ...['list locknodes', 'patch locknodes', 'patch locknodes/status'],
-    ...['list lockspaces', 'create lockspaces'],
+    'list locknodes',
+    'patch locknodes',
+    'patch locknodes/status',
+    'list lockspaces',
+    'create lockspaces',
   ];
   for (const [role, rights] of [
     ['admin', [...reads, ...writes]],
