@@ -10,7 +10,12 @@ test.each([...generatedFiles()])('%s is what `npm run generate` writes', (path, 
 
 test('kubectl apply -f crds/ finds nothing but the CRDs', () => {
   const applied = readdirSync(import.meta.dirname).filter((name) => /\.(json|ya?ml)$/.test(name));
-  expect(applied).toEqual(['disklocks.yaml', 'locknodes.yaml', 'lockspaces.yaml']);
+  expect(applied).toEqual([
+    'disklocks.yaml',
+    'lockhandovers.yaml',
+    'locknodes.yaml',
+    'lockspaces.yaml',
+  ]);
 });
 
 test.each([

@@ -40,6 +40,7 @@ test("a lock is found through the gate's mount of its claim", () => {
         location: { directory: '/disklock/volumes/disk', path: 'vm.img', label: 'claim claim' },
         driver: 'fcntl',
         failoverAfterMs: 7500,
+        rank: 0,
         takeover: 'Safe',
         onLoss: 'Kill',
       },
