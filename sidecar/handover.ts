@@ -15,8 +15,8 @@ export type Part = Readonly<{
   /** The pod is being deleted, or a taking back has failed for good. */
   cannotTakeBack: boolean;
   isAtGate: boolean;
-  /** Its socket has an acquire in flight, which the status may not show yet. */
-  isAcquiring: boolean;
+  /** Its socket has a request in flight, which the status may not show yet. */
+  isAsking: boolean;
   containers: 'starting' | 'started' | 'restarted';
 }>;
 
@@ -38,6 +38,12 @@ export function offeredLocks(status: OwnerStatus): string[] {
     .map(({ name }) => name);
 }
 
+/** A release now is kept for the heir, or else comes back. Any later one would free the locks. */
+export function isHandingOver(request: HandoverRequest, status: OwnerStatus): boolean {
+  const isTakenBack = holds(status, request.locks) && request.state !== status.state;
+  return request.mode === 'Live' && status.succession?.id === request.uid && !isTakenBack;
+}
+
 /** The source's side is ready, so the target may start, or may acquire. */
 export function isInvited(
   request: HandoverRequest | undefined,
@@ -46,19 +52,13 @@ export function isInvited(
   return request?.mode === 'Live' && request.target.uid === uid && request.state !== undefined;
 }
 
-function sourceStep({
-  status,
-  request,
-  isOverdue,
-  cannotTakeBack,
-  isAcquiring,
-}: Part): HandoverStep {
+function sourceStep({ status, request, isOverdue, cannotTakeBack, isAsking }: Part): HandoverStep {
   const { succession, isTaking } = status;
   const isSource = request?.source.uid === status.id;
   if (!succession) return isSource && holds(status, request.locks) ? 'nameHeir' : 'none';
   const isOn = isSource && request.uid === succession.id;
   if (isOn && !isOverdue) return 'none';
-  if (isTaking || isAcquiring) return 'none';
+  if (isTaking || isAsking) return 'none';
   if (offeredLocks(status).length > 0 && !cannotTakeBack) return 'takeBack';
   return isOn ? 'none' : 'forgetHeir';
 }
@@ -75,7 +75,7 @@ export function handoverStep(part: Part): HandoverStep {
   }
   if (!part.isRequestKnown) return 'none';
   if (!isIncoming) return sourceStep(part);
-  const mayStay = isInvited(request, status.id) || isTaking || part.isAcquiring;
+  const mayStay = isInvited(request, status.id) || isTaking || part.isAsking;
   return mayStay || phase === 'releasing' ? 'none' : 'dismiss';
 }
 

@@ -14,6 +14,7 @@ import {
   containersOf,
   type HandoverStep,
   handoverStep,
+  isHandingOver,
   isInvited,
   newsOf,
   offeredLocks,
@@ -49,6 +50,7 @@ export class PodDesk implements OwnerApi {
   #news: HandoverEvent | undefined;
   #offeredAtMs: number | undefined;
   #givenUp: string | undefined;
+  #releases = 0;
   #acquiring: Readonly<{ stop: AbortController; handoverUid: string | undefined }> | undefined;
 
   constructor(name: PodName, node: NodeContext, log: Logger) {
@@ -85,10 +87,14 @@ export class PodDesk implements OwnerApi {
 
   async release(lock: string | undefined): Promise<Change> {
     if (locksBeforeMount(this.#known().pod)) throw new Refusal(LOCKED_BY_MOUNT);
-    return this.#node.keeper.drop(
-      this.#name.uid,
-      lock === undefined ? undefined : [lock.toLowerCase()],
-    );
+    return this.#drop(lock === undefined ? undefined : [lock.toLowerCase()]);
+  }
+
+  handOver(name: string): Promise<Change> | undefined {
+    const [request, status] = [this.#request, this.status()];
+    if (!status || !this.#wanted?.handovers) throw new Refusal(NOT_KNOWN);
+    const isOn = request?.name === name && !this.objection && isHandingOver(request, status);
+    return isOn ? this.#drop(request.locks) : undefined;
   }
 
   async acquire(asked: AcquireRequest, signal: AbortSignal): Promise<Change> {
@@ -129,32 +135,47 @@ export class PodDesk implements OwnerApi {
   }
 
   /** Never waits. */
-  reconcile(wanted: Wanted, { pod, running, isAtGate }: Seen): void {
+  reconcile(wanted: Wanted, seen: Seen): void {
     const { uid } = this.#name;
     const status = this.status();
     const ours = wanted.handovers?.filter(
       ({ source, target }) => source.uid === uid || target.uid === uid,
     );
     const request = ours?.find((it) => it.uid === status?.succession?.id) ?? ours?.[0];
-    [this.#wanted, this.#pod, this.#request] = [wanted, pod, request];
+    [this.#wanted, this.#pod, this.#request] = [wanted, seen.pod, request];
     const { stop, handoverUid } = this.#acquiring ?? {};
     if (handoverUid !== undefined && handoverUid !== request?.uid) stop?.abort('called off');
     if (!status) return;
     this.#follow(status);
+    const step = this.#nextStep(status, wanted, seen);
+    if (step !== 'none' && this.#calls.isReady)
+      this.#calls.start(step, () => this.#take(step, status));
+  }
+
+  #nextStep(status: OwnerStatus, wanted: Wanted, { pod, running, isAtGate }: Seen): HandoverStep {
+    const request = this.#request;
     const nowMs = performance.now();
     this.#offeredAtMs = offeredLocks(status).length > 0 ? (this.#offeredAtMs ?? nowMs) : undefined;
-    if (!this.#calls.isReady) return;
-    const step = handoverStep({
+    return handoverStep({
       status,
       request: this.objection ? undefined : request,
-      isRequestKnown: ours !== undefined && wanted.life !== 'unknown',
+      isRequestKnown: wanted.handovers !== undefined && wanted.life !== 'unknown',
       isOverdue: nowMs - (this.#offeredAtMs ?? nowMs) > (request?.timeoutMs ?? 0),
       cannotTakeBack: wanted.life !== 'live' || this.#givenUp === status.succession?.id,
       isAtGate,
-      isAcquiring: this.#acquiring !== undefined,
+      isAsking: this.#acquiring !== undefined || this.#releases > 0,
       containers: pod ? containersOf(pod, running, status.isIncoming ?? false) : 'starting',
     });
-    if (step !== 'none') this.#calls.start(step, () => this.#take(step, status));
+  }
+
+  async #drop(names: string[] | undefined): Promise<Change> {
+    this.#releases++;
+    try {
+      return await this.#node.keeper.drop(this.#name.uid, names);
+    } finally {
+      this.#releases--;
+      this.#node.wake(this.#name.uid);
+    }
   }
 
   #follow(status: OwnerStatus): void {

@@ -39,17 +39,11 @@ export type PodFacts = Readonly<{
 
 /** Undefined for a pod that neither holds nor wants a lock. A holder needs no Pod object. */
 export function reportPod(name: PodName, facts: PodFacts): PodReport | undefined {
-  const { life, pod, plan, status, trouble, attempt, objection } = facts;
+  const { life, status, trouble, attempt, objection } = facts;
   const mapped = (status && STATES[status.phase]) ?? 'Waiting';
   const state = mapped === 'Held' && status?.locks.length === 0 ? 'Unlocked' : mapped;
   if (state === 'Waiting' && life !== 'live') return undefined;
-  // A pod that was fenced for having no grant has no locks in the keeper.
-  const since = pod?.metadata.creationTimestamp;
-  const hasRun = state === 'Unlocked' || status?.absent?.length;
-  const wanted = since === undefined || hasRun ? [] : (plan?.locks ?? []);
-  const locks = status?.locks.length
-    ? status.locks.map(reportLock)
-    : wanted.map((it) => ({ name: it.name, mode: it.mode, since: since ?? '', heldBy: [] }));
+  const locks = state === 'Unlocked' && !status?.locks.length ? [] : locksOf(facts);
   const { reason, message } = noticeOf(state, status, trouble);
   const rest = { ...(status && reportChanges(status)), ...(objection && { objection }) };
   return {
@@ -61,6 +55,14 @@ export function reportPod(name: PodName, facts: PodFacts): PodReport | undefined
     ...rest,
     ...(attempt !== undefined && { attempt }),
   };
+}
+
+function locksOf({ pod, plan, status }: PodFacts): LockReport[] {
+  if (status?.locks.length) return status.locks.map(reportLock);
+  // A pod that was fenced for having no grant has no locks in the keeper.
+  const since = pod?.metadata.creationTimestamp;
+  if (since === undefined || status?.absent?.length) return [];
+  return (plan?.locks ?? []).map(({ name, mode }) => ({ name, mode, since, heldBy: [] }));
 }
 
 function reportChanges({

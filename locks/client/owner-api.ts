@@ -10,6 +10,7 @@ import {
   type AcquireRequest,
   acquireRequestSchema,
   BODY_MAX_BYTES,
+  type ReleaseRequest,
   releaseRequestSchema,
 } from './socket-protocol.ts';
 
@@ -40,6 +41,11 @@ const UNKNOWN = {
   message: 'The state of the locks is not known just now. Ask again in a second.',
 };
 
+const HANDOVER_OVER = {
+  reason: 'HandoverOver',
+  message: 'No such handover is under way, so nothing was released. See GET /v1/locks.',
+};
+
 /** A request that is answered with its cause and remedy, and changes nothing. */
 export class Refusal extends Error {
   override readonly name = 'Refusal';
@@ -56,6 +62,8 @@ export type OwnerApi = EventSources &
     /** `signal` aborts when the caller hangs up. */
     acquire(request: AcquireRequest, signal: AbortSignal): Promise<Change>;
     release(lock: string | undefined): Promise<Change>;
+    /** Undefined if no live handover of that name has the owner as its source. */
+    handOver?(name: string): Promise<Change> | undefined;
   }>;
 
 /** By method and path: `POST /v1/gate`. */
@@ -153,7 +161,7 @@ export class OwnerServer {
       case 'POST /v1/acquire':
         return this.#acquire(await readBody(request, acquireRequestSchema), response);
       case 'POST /v1/release':
-        return this.#release((await readBody(request, releaseRequestSchema)).lock, response);
+        return this.#release(await readBody(request, releaseRequestSchema), response);
     }
     const other = this.#furtherRoutes.get(route);
     if (other) return other(response);
@@ -198,12 +206,15 @@ export class OwnerServer {
     else this.#show(response);
   }
 
-  async #release(lock: string | undefined, response: ServerResponse): Promise<void> {
+  async #release({ lock, handover }: ReleaseRequest, response: ServerResponse): Promise<void> {
+    if (lock && handover) throw badRequest('Name a lock or a handover, not both.');
     // One that waits for hung storage goes on after its caller has gone.
     if (this.#releases >= RELEASES_MAX)
       throw tooMany('Earlier releases still wait for the storage.');
+    const releasing = handover ? this.#api.handOver?.(handover) : this.#api.release(lock);
+    if (!releasing) throw new Refusal(HANDOVER_OVER);
     this.#releases++;
-    const change = await this.#api.release(lock).finally(() => this.#releases--);
+    const change = await releasing.finally(() => this.#releases--);
     if (change.kind === 'refused') refuse(response, change);
     else answer(response, 200, { state: change.state });
   }

@@ -53,6 +53,7 @@ export function eventsOf(status: OwnerStatus, handover: HandoverEvent | undefine
       reason: 'Handover',
       message: text,
       locks: handover.locks,
+      handover: handover.name,
     });
   }
   return events;

@@ -64,6 +64,12 @@ export class LockClient {
     return releaseAnswerSchema.parse(await json(await this.#open('/v1/release', { lock }))).state;
   }
 
+  /** As `release`, for the locks of a live handover. Refused with `HandoverOver` once it is off. */
+  async handOver(handover: string): Promise<string> {
+    const response = await this.#open('/v1/release', { handover });
+    return releaseAnswerSchema.parse(await json(response)).state;
+  }
+
   /** Begins with what is true now. It ends or throws when the sidecar restarts: call it again. */
   async *events(signal?: AbortSignal): AsyncGenerator<LockEvent> {
     const response = await this.#open('/v1/events', undefined, signal);

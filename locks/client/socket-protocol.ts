@@ -9,7 +9,12 @@ const mode = z.enum(['exclusive', 'shared', 'readonly']);
 const lockName = z.string().trim().min(1).max(4096);
 
 // Strict, since a misspelt "lock" would otherwise mean all locks.
-export const releaseRequestSchema = z.strictObject({ lock: lockName.optional() });
+export const releaseRequestSchema = z.strictObject({
+  lock: lockName.optional(),
+  /** Release the locks of this live handover, and only if it is still on. */
+  handover: z.string().trim().min(1).max(253).optional(),
+});
+export type ReleaseRequest = z.output<typeof releaseRequestSchema>;
 export const acquireRequestSchema = z.strictObject({
   lock: lockName.optional(),
   mode: z
@@ -61,7 +66,13 @@ export type HandoverEvent = z.infer<typeof handoverEventSchema>;
 export const eventSchema = z.discriminatedUnion('event', [
   locksViewSchema.extend({ event: z.literal('status') }),
   z.object({ event: z.literal('failing'), ...notice }),
-  z.object({ event: z.literal('release-requested'), ...notice, locks: z.array(z.string()) }),
+  z.object({
+    event: z.literal('release-requested'),
+    ...notice,
+    locks: z.array(z.string()),
+    /** To be named in the release. Absent for a revocation. */
+    handover: z.string().optional(),
+  }),
   handoverEventSchema,
   z.object({
     event: z.literal('lockspace'),

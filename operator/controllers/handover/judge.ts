@@ -1,58 +1,23 @@
 import { parseDurationMs } from '../../../crds/duration.ts';
-import type {
-  HandoverParty,
-  LockHandover,
-  LockHandoverStatus,
-} from '../../../crds/lock-handover.ts';
-import type { PodReport } from '../../../crds/lock-node.ts';
+import type { LockHandover, LockHandoverStatus } from '../../../crds/lock-handover.ts';
 import { GATE_CONTAINER } from '../../../crds/names.ts';
 import { listed } from '../wording.ts';
+import {
+  type Facts,
+  holds,
+  isFenced,
+  isRunning,
+  type Judgement,
+  partyOf,
+  type Progress,
+  type Why,
+} from './facts.ts';
 import { imagesOf } from './images.ts';
-import { isLeaving, type WholePod } from './pods.ts';
+import { pair } from './pair.ts';
+import { isLeaving } from './pods.ts';
 
 /** How long the nodes have to put things back, once a handover is called off. */
 const RETURN_MAX_MS = 30_000;
-
-/** One of the two pods. `report` is its node's word, which may be old if that is not reachable. */
-export type Side = Readonly<{
-  pod: WholePod | undefined;
-  report: PodReport | undefined;
-  isReachable: boolean;
-}>;
-
-export type Facts = Readonly<{
-  handover: LockHandover;
-  source: Side;
-  target: Side;
-  /** Another handover that is under way with one of the pods. */
-  rival: string | undefined;
-  nowMs: number;
-}>;
-
-type Text = Readonly<{ reason: string; message: string }>;
-/** Why the handover must be called off. */
-type Why = Text & Readonly<{ progress?: undefined }>;
-type Progress = Omit<LockHandoverStatus, 'conditions' | 'observedGeneration' | 'since'>;
-
-export type Judgement = Text &
-  Readonly<{
-    progress: Progress;
-    /** To be done once the status says so. Each may be repeated. */
-    action?: { kind: 'evict' } | { kind: 'pull'; containers: readonly object[] };
-    /** It waits for something that a person may have to put right. */
-    isStalled?: boolean;
-  }>;
-
-const RUNNING_STATES: readonly (string | undefined)[] = ['Held', 'Unlocked', 'Failing'];
-const isRunning = ({ report }: Side): boolean => RUNNING_STATES.includes(report?.state);
-const isFenced = ({ report }: Side): boolean =>
-  report?.state === 'Fencing' || report?.state === 'Fenced';
-
-function holds(side: Side, locks: readonly string[]): boolean {
-  return (
-    isRunning(side) && locks.every((name) => side.report?.locks.some((it) => it.name === name))
-  );
-}
 
 /** The one step that the handover can take now. It is made from current facts, so it can be made again. */
 export function judgeHandover(facts: Facts): Judgement {
@@ -90,54 +55,6 @@ function hasArrived({ handover, target }: Facts, locks: readonly string[]): bool
   return handover.spec.mode === 'Cold' && !target.report && gate?.state.terminated?.exitCode === 0;
 }
 
-function partyOf({ metadata: { name, uid }, spec, status }: WholePod): HandoverParty {
-  return { name, uid, node: spec.nodeName ?? '', ...(status.podIP && { ip: status.podIP }) };
-}
-
-/** Fixes the two pods and their locks, once the one holds and the other waits. */
-function pair({ handover, source, target, rival }: Facts, progress: Progress): Judgement | Why {
-  const { from, to, mode } = handover.spec;
-  const wait = (reason: string, message: string): Judgement => ({ progress, reason, message });
-  if (!source.pod || !target.pod)
-    return wait('PodMissing', `There is no pod ${source.pod ? to : from}. Create it.`);
-  if (isLeaving(source.pod))
-    return { reason: 'SourceLost', message: `${from} has ended or is being deleted.` };
-  if (isLeaving(target.pod))
-    return { reason: 'TargetLost', message: `${to} has ended or is being deleted.` };
-  if (rival !== undefined) return wait('OtherHandover', `The LockHandover ${rival} comes first.`);
-  const held = isRunning(source) ? (source.report?.locks ?? []) : [];
-  if (held.length === 0) return wait('SourceNotHolding', `${from} holds no lock.`);
-  const isWaiting = target.report?.state === 'Waiting';
-  const wanted = isWaiting
-    ? target.report?.locks.filter(({ heldBy }) => heldBy.length > 0)
-    : target.report?.absent;
-  if (!wanted?.length || (mode === 'Cold' && !isWaiting)) {
-    return wait(
-      'TargetNotWaiting',
-      `${to} does not wait at its gate. See: kubectl describe pod ${to}`,
-    );
-  }
-  const asked = isWaiting ? (target.report?.locks ?? []) : wanted;
-  const shared = held.filter(
-    (lock) =>
-      lock.mode !== 'readonly' &&
-      asked.some((it) => it.name === lock.name && it.mode !== 'readonly'),
-  );
-  if (!shared.some(({ name }) => wanted.some((it) => it.name === name))) {
-    return {
-      reason: 'NothingShared',
-      message: `${to} waits for no DiskLock that ${from} holds. Check their annotations.`,
-    };
-  }
-  const parties = { source: partyOf(source.pod), target: partyOf(target.pod) };
-  const locks = shared.map(({ name }) => name).toSorted();
-  return {
-    progress: { ...progress, ...parties, locks },
-    reason: 'Preparing',
-    message: `Telling the node of ${from}.`,
-  };
-}
-
 function advance(facts: Facts, known: Progress): Judgement | Why {
   const { handover, source, target } = facts;
   const { from, to, mode } = handover.spec;
@@ -166,13 +83,22 @@ function advance(facts: Facts, known: Progress): Judgement | Why {
   if (!answer)
     return { progress, reason: 'Preparing', message: `The node of ${from} has not answered.` };
   if (mode === 'Cold') return advanceCold(facts, { ...progress, state: answer.state });
-  if (progress.state !== undefined && progress.state !== answer.state) {
+  return advanceLive(facts, progress, answer.state);
+}
+
+function advanceLive(
+  { handover, target }: Facts,
+  progress: Progress,
+  state: string | undefined,
+): Judgement | Why {
+  const { from, to } = handover.spec;
+  if (progress.state !== undefined && progress.state !== state) {
     return {
       reason: 'TakenBack',
       message: `${from} has acquired anew, so the state that ${to} was given is stale.`,
     };
   }
-  const invited = { ...progress, state: answer.state };
+  const invited = { ...progress, state };
   if (!target.report?.standsBy)
     return {
       progress: invited,

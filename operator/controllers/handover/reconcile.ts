@@ -8,9 +8,11 @@ import {
 import { stamp } from '../../../crds/meta.ts';
 import { hasCode } from '../../../kube/api-error.ts';
 import { keyOf, lockHandovers } from '../../../kube/resources.ts';
+import { countHandover } from '../../metrics.ts';
 import type { Context } from '../context.ts';
 import { safeMessage, safeReason } from '../wording.ts';
-import { firstStatus, type Judgement, judgeHandover, type Side } from './judge.ts';
+import type { Judgement, Side } from './facts.ts';
+import { firstStatus, judgeHandover } from './judge.ts';
 import { wholePods } from './pods.ts';
 
 /** For timeouts, and for a disruption budget, which we do not watch. */
@@ -126,6 +128,10 @@ async function publish(
   if (isDeepStrictEqual(JSON.parse(JSON.stringify(status)), handover.status)) return;
   const { metadata } = handover;
   await client.setStatus(lockHandovers, metadata, status, signal);
+  if (progress.phase === 'Succeeded' || progress.phase === 'Failed') {
+    const durationMs = now.getTime() - Date.parse(metadata.creationTimestamp);
+    countHandover({ mode: handover.spec.mode, outcome: progress.phase, durationMs });
+  }
   if (!isStalled && progress.phase === before.phase) return;
   const type = isStalled || progress.phase === 'Failed' ? 'Warning' : 'Normal';
   await events.record(lockHandovers, metadata, { type, reason, message }, '');
