@@ -7,6 +7,7 @@ import { text } from 'node:stream/consumers';
 import type * as k8s from '@kubernetes/client-node';
 import { parse } from 'yaml';
 import type { DiskLock } from '../../crds/disk-lock.ts';
+import type { LockHandover } from '../../crds/lock-handover.ts';
 import type { LockNode } from '../../crds/lock-node.ts';
 import type { Lockspace } from '../../crds/lockspace.ts';
 
@@ -22,6 +23,7 @@ export type Resources = {
   deployments: k8s.V1Deployment;
   daemonsets: k8s.V1DaemonSet;
   disklocks: DiskLock;
+  lockhandovers: LockHandover;
   locknodes: LockNode;
   lockspaces: Lockspace;
 };
@@ -38,6 +40,7 @@ const GROUPS: Readonly<Record<Resource, string>> = {
   deployments: 'apis/apps/v1',
   daemonsets: 'apis/apps/v1',
   disklocks: 'apis/disklock.io/v1alpha1',
+  lockhandovers: 'apis/disklock.io/v1alpha1',
   locknodes: 'apis/disklock.io/v1alpha1',
   lockspaces: 'apis/disklock.io/v1alpha1',
 };

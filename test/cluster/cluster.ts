@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { type Api, apiOf, pathOf, type Resource, type Resources } from './api.ts';
 import { attempt, type Command, exec, type Outcome, progress, until } from './exec.ts';
 import { type Home, REPOSITORY } from './paths.ts';
-import type { ClusterNode, NetworkVolume, Provider, Service } from './provider.ts';
+import type { ClusterNode, ExampleImage, NetworkVolume, Provider, Service } from './provider.ts';
 import { TOOLS_ENV } from './tools.ts';
 
 export const RELEASE = 'disklock';
@@ -97,9 +97,9 @@ export class Cluster {
     return (this.#gluster ??= this.#provider.gluster());
   }
 
-  /** Lets the nodes run the image of the PostgreSQL example. */
-  loadPostgres(): Promise<void> {
-    return this.#provider.loadPostgres();
+  /** Lets the nodes run the image of that folder of examples/. */
+  loadExample(name: ExampleImage): Promise<void> {
+    return this.#provider.loadExample(name);
   }
 
   /** Builds the checkout into an image and loads it. Its tag changes only when its content does. */

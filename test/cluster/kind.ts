@@ -4,8 +4,16 @@ import { dirname, join } from 'node:path';
 import { mountGluster, startGlusterServer } from '../faults/lab/gluster.ts';
 import { type Command, exec, progress, succeeds, until } from './exec.ts';
 import { scriptsOn, setGlusterOption } from './gluster.ts';
-import type { Home } from './paths.ts';
-import type { ClusterNode, Link, NetworkVolume, Provider, Service } from './provider.ts';
+import { type Home, REPOSITORY } from './paths.ts';
+import {
+  type ClusterNode,
+  EXAMPLE_IMAGES,
+  type ExampleImage,
+  type Link,
+  type NetworkVolume,
+  type Provider,
+  type Service,
+} from './provider.ts';
 import { buildKind, buildTools, TOOLS_ENV } from './tools.ts';
 
 export type Engine = 'docker' | 'podman';
@@ -87,9 +95,11 @@ export class KindProvider implements Provider {
     await this.#kind(['load', 'image-archive', archive]);
   }
 
-  /** The nodes pull the official image by themselves. */
-  loadPostgres(): Promise<void> {
-    return Promise.resolve();
+  /** The nodes pull an official image by themselves. */
+  async loadExample(name: ExampleImage): Promise<void> {
+    const context = join(REPOSITORY, 'examples', name);
+    if (existsSync(join(context, 'Dockerfile')))
+      await this.loadImage(context, EXAMPLE_IMAGES[name]);
   }
 
   async gluster(): Promise<NetworkVolume> {

@@ -36,6 +36,12 @@ export interface NetworkVolume {
   set(option: string, value: string): Promise<void>;
 }
 
+export const EXAMPLE_IMAGES = {
+  postgres: 'docker.io/library/postgres:15',
+  qemu: 'localhost/disklock-qemu:example',
+} as const;
+export type ExampleImage = keyof typeof EXAMPLE_IMAGES;
+
 /** One way to get a Kubernetes with two worker nodes. */
 export interface Provider {
   readonly nodes: readonly [ClusterNode, ClusterNode];
@@ -48,8 +54,8 @@ export interface Provider {
   create(): Promise<void>;
   /** Builds the Dockerfile in `context` and loads the image into both nodes. */
   loadImage(context: string, image: string): Promise<void>;
-  /** Lets the nodes run the image of the PostgreSQL example. */
-  loadPostgres(): Promise<void>;
+  /** Lets the nodes run the image of that folder of examples/. */
+  loadExample(name: ExampleImage): Promise<void>;
   /** Starts the file server on first use. */
   gluster(): Promise<NetworkVolume>;
   /** Works on a cluster in any state, also one that was half made. */

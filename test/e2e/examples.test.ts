@@ -3,6 +3,7 @@ import { readdirSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { REPOSITORY } from '../cluster/paths.ts';
+import { EXAMPLE_IMAGES } from '../cluster/provider.ts';
 import { offerSharedVolumes } from '../cluster/volumes.ts';
 import { Disk } from './support/disk.ts';
 import { test } from './support/fixtures.ts';
@@ -25,6 +26,9 @@ const OUTCOMES = {
     await disk.writes(await disk.writerAt(0));
     expect([disk.writers().length, disk.problems()]).toEqual([1, []]);
   },
+  qemu: (context) => takeTurns(context, 'guest'),
+  sqlite: async ({ space }) =>
+    space.kubectl(['rollout', 'status', 'deployment/notes', '--timeout=2m']),
   lockspace: (context) => takeTurns(context, 'reports'),
   postgres: async ({ space, expect }) => {
     const ready = async () => (await space.pod('postgres-0'))?.status?.containerStatuses?.[0].ready;
@@ -38,7 +42,7 @@ const OUTCOMES = {
 test.concurrent.for(folders)(
   'kubectl apply -f examples/%s',
   async (folder, { cluster, space, expect }) => {
-    if (folder === 'postgres') await cluster.loadPostgres();
+    if (folder in EXAMPLE_IMAGES) await cluster.loadExample(folder);
     await offerSharedVolumes(cluster, space.namespace, 2);
     // Unlike --namespace, a context's namespace lets a manifest name another.
     const kubeconfig = join(space.folder, 'kubeconfig');

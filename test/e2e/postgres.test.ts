@@ -78,7 +78,11 @@ test('PostgreSQL loses no commit to a force delete or a partition, and without t
   expect,
 }) => {
   const [near, far] = cluster.nodes;
-  const [space, controlSpace] = await Promise.all([newSpace(), newSpace(), cluster.loadPostgres()]);
+  const [space, controlSpace] = await Promise.all([
+    newSpace(),
+    newSpace(),
+    cluster.loadExample('postgres'),
+  ]);
   const [server, control] = await Promise.all([
     startServer(space, far, { failoverAfter: '15s' }, gluster),
     startServer(controlSpace, far, { driver: 'nop' }),

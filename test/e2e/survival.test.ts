@@ -5,7 +5,13 @@ import { until } from '../cluster/exec.ts';
 import { test } from './support/fixtures.ts';
 import { watchKernelLock } from './support/kernel-lock.ts';
 import { tokenOf } from './support/manifests.ts';
-import { daemonPid, processesOf, readySidecar, signal } from './support/node-probes.ts';
+import {
+  daemonPid,
+  processesOf,
+  readySidecar,
+  sidecarProcesses,
+  signal,
+} from './support/node-probes.ts';
 
 const FAILOVER_AFTER_S = 10;
 /** A writer takes at least this long over them. */
@@ -43,11 +49,6 @@ async function contest({ cluster, space, expect }, lock, node) {
     },
     [Symbol.dispose]: kernelLock[Symbol.dispose],
   };
-}
-
-async function sidecarProcesses(cluster, node) {
-  const pod = await cluster.get('pods', await readySidecar(cluster, node), SYSTEM_NAMESPACE);
-  return processesOf(node, pod.status.containerStatuses[0].containerID);
 }
 
 async function scaleOperator(cluster, replicas) {

@@ -55,21 +55,24 @@ function hasArrived({ handover, target }: Facts, locks: readonly string[]): bool
   return handover.spec.mode === 'Cold' && !target.report && gate?.state.terminated?.exitCode === 0;
 }
 
+/** What the nodes report against going on. */
+function objectionOf({ handover, source, target }: Facts): Why | undefined {
+  const { from, to } = handover.spec;
+  if (isFenced(target))
+    return { reason: 'TargetLost', message: `${to} was fenced. ${target.report?.message}` };
+  if (isFenced(source))
+    return { reason: 'SourceLost', message: `${from} was fenced. ${source.report?.message}` };
+  const { name, objection } = [source, target].find((it) => it.report?.objection)?.report ?? {};
+  return objection && { ...objection, message: `${name}: ${objection.message}` };
+}
+
 function advance(facts: Facts, known: Progress): Judgement | Why {
   const { handover, source, target } = facts;
   const { from, to, mode } = handover.spec;
-  if (!target.pod || isLeaving(target.pod) || isFenced(target)) {
-    return {
-      reason: 'TargetLost',
-      message:
-        `${to} ended before it had the lock. ${isFenced(target) ? target.report?.message : ''}`.trim(),
-    };
-  }
-  if (isFenced(source))
-    return { reason: 'SourceLost', message: `${from} was fenced. ${source.report?.message}` };
-  const objector = [source, target].find(({ report }) => report?.objection)?.report;
-  if (objector?.objection)
-    return { ...objector.objection, message: `${objector.name}: ${objector.objection.message}` };
+  const objection = objectionOf(facts);
+  if (objection) return objection;
+  if (!target.pod || isLeaving(target.pod))
+    return { reason: 'TargetLost', message: `${to} ended before it had the lock.` };
   const progress = { ...known, target: partyOf(target.pod) };
   const answer =
     source.report?.handover?.uid === handover.metadata.uid ? source.report.handover : undefined;

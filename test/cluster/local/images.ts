@@ -5,8 +5,8 @@ import { exec } from '../exec.ts';
 import type { Home } from '../paths.ts';
 
 export const PAUSE_IMAGE = 'localhost/disklock-pause:local';
-export const TEST_IMAGE = 'localhost/disklock-test:local';
-/** Under the name that the examples use, so that they apply as they are. */
+// These two are under the names that the examples use, so that they apply as they are.
+export const TEST_IMAGE = 'docker.io/library/node:24-bookworm-slim';
 export const BUSYBOX_IMAGE = 'docker.io/library/busybox:stable';
 /** Has no shell, which shows that the product needs none. */
 const BASE_IMAGE = 'localhost/disklock-base:local';

@@ -15,10 +15,11 @@ import { basename, join } from 'node:path';
 import { exec, isInstalled, progress } from '../exec.ts';
 import { installPackages, UnavailableError } from '../packages.ts';
 import { CACHE, type Home } from '../paths.ts';
+import { EXAMPLE_IMAGES } from '../provider.ts';
 import { BUSYBOX_IMAGE, build, copyProgram, save } from './images.ts';
 
 /** Under the name that the example uses, whichever version this Debian has. */
-export const POSTGRES_IMAGE = 'docker.io/library/postgres:15';
+const POSTGRES_IMAGE = EXAMPLE_IMAGES.postgres;
 
 const UNPACKED = join(CACHE, 'postgresql');
 const PROGRAMS = ['postgres', 'initdb', 'psql', 'pg_isready'];

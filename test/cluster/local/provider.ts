@@ -5,7 +5,13 @@ import { progress, succeeds, until } from '../exec.ts';
 import { setGlusterOption } from '../gluster.ts';
 import { installPackages, UnavailableError } from '../packages.ts';
 import type { Home } from '../paths.ts';
-import type { NetworkVolume, Provider, Service } from '../provider.ts';
+import {
+  EXAMPLE_IMAGES,
+  type ExampleImage,
+  type NetworkVolume,
+  type Provider,
+  type Service,
+} from '../provider.ts';
 import { ALL_TOOLS, buildTools } from '../tools.ts';
 import { makeCertificates } from './certificates.ts';
 import { makeCgroup, ownCgroups, removeCgroup } from './cgroups.ts';
@@ -15,7 +21,8 @@ import { BUSYBOX, buildBaseImages, buildProductImage, TEST_IMAGE } from './image
 import { Machine } from './machine.ts';
 import { makeBridge } from './network.ts';
 import { CNI_FOLDER, LocalNode } from './node.ts';
-import { buildPostgresImage, POSTGRES_IMAGE } from './postgres.ts';
+import { buildPostgresImage } from './postgres.ts';
+import { buildQemuImage } from './qemu.ts';
 
 const NEEDS = {
   [`${CNI_FOLDER}/ptp`]: 'containernetworking-plugins',
@@ -88,11 +95,12 @@ export class LocalProvider implements Provider {
     await this.#import(await buildProductImage(this.#home, context, image));
   }
 
-  async loadPostgres(): Promise<void> {
+  async loadExample(name: ExampleImage): Promise<void> {
     const list = ['ctr', '--namespace=k8s.io', 'images', 'list', '--quiet'];
     const images = await Promise.all(this.nodes.map((node) => node.run(list)));
-    if (images.every((it) => it.includes(POSTGRES_IMAGE))) return;
-    await this.#import(await buildPostgresImage(this.#home));
+    if (images.every((it) => it.includes(EXAMPLE_IMAGES[name]))) return;
+    const build = { postgres: buildPostgresImage, qemu: buildQemuImage }[name];
+    await this.#import(await build(this.#home));
   }
 
   async gluster(): Promise<NetworkVolume> {

@@ -56,6 +56,11 @@ export function readySidecar(cluster: Cluster, node: ClusterNode): Promise<strin
   });
 }
 
+export async function sidecarProcesses(cluster: Cluster, node: ClusterNode): Promise<string[]> {
+  const pod = await cluster.get('pods', await readySidecar(cluster, node), SYSTEM_NAMESPACE);
+  return processesOf(node, pod?.status?.containerStatuses?.[0]?.containerID ?? 'no container');
+}
+
 /** Keeps the sidecar off one node while `during` runs. */
 export async function withoutSidecar(
   cluster: Cluster,

@@ -1,0 +1,188 @@
+// Stops a handover at each step, breaks something, and lets it go on.
+import { SYSTEM_NAMESPACE } from '../cluster/cluster.ts';
+import { pathOf } from '../cluster/api.ts';
+import { test } from './support/fixtures.ts';
+import {
+  daemonPid,
+  processesOf,
+  readySidecar,
+  sidecarProcesses,
+  signal,
+} from './support/node-probes.ts';
+import { Stage } from './support/stage.ts';
+
+const DRIVERS = ['fcntl', 'lease'];
+const STEPS = ['Pending', 'Prepared', 'Released', 'Stopping'];
+/** Otherwise each fault meets each step with one driver, and the drivers take turns. */
+const IS_THOROUGH = Boolean(process.env.DISKLOCK_THOROUGH);
+const TIMEOUT = { timeout: IS_THOROUGH ? 900_000 : 400_000 };
+
+let turn = 0;
+const driversFor = () => (IS_THOROUGH ? DRIVERS : [DRIVERS[turn++ % 2]]);
+function casesOf(steps = STEPS) {
+  const cases = steps.flatMap((step) => driversFor().map((driver) => ({ step, driver })));
+  if (steps.length % 2 === 0) turn++;
+  return cases;
+}
+
+/** Keeps a pod that has passed its gate from starting. */
+const slowStart = (image, claim) => ({
+  spec: {
+    initContainers: [
+      {
+        name: 'prepare',
+        image,
+        imagePullPolicy: 'Never',
+        command: ['sh', '-c', 'trap exit TERM; while [ -e /data/b.start ]; do sleep 0.2; done'],
+        volumeMounts: [{ name: claim, mountPath: '/data' }],
+      },
+    ],
+  },
+});
+
+/** A pair, with a third pod that waits on `spare`. */
+async function cast({ cluster, space }, { step, driver }, { name, node, spare, on }) {
+  const lock = `${name}-${step}-${driver}`.toLowerCase();
+  const spec = { driver, failoverAfter: on ? '15s' : '30s', takeover: 'Always' };
+  const stage = await Stage.create({ cluster, space }, lock, spec, on);
+  await stage.startPair(node, {}, step === 'Pending' ? slowStart(cluster.testImage, 'data') : {});
+  await stage.startThird(spare);
+  return { stage, step, from: 'a', to: 'b' };
+}
+
+/** Brings a handover to the step, and gives the function that lets it go on. */
+async function stopAt({ stage, step, from, to }) {
+  const [role, held, sign] = {
+    Pending: [to, 'start', 'TargetStarting'],
+    Prepared: [from, 'release', 'Prepared'],
+    Released: [to, 'acquire', 'Released'],
+    Stopping: [from, 'stop', 'SourceStopping'],
+  }[step];
+  const goOn = stage.holdBack(role, held);
+  await stage.handOver(from, to, { mode: step === 'Stopping' ? 'Cold' : 'Live', timeout: '3m' });
+  const reached = await stage.reaches(sign);
+  if (reached !== sign) throw new Error(`${stage.lock} is ${reached} before ${sign}.`);
+  return goOn;
+}
+
+/** Whatever happened: nobody overlapped, and the lock still moves. */
+async function isSound(expect, { stage }) {
+  await stage.remove('a', 'b');
+  await stage.writes('third');
+  await stage.remove('third');
+  expect([stage.lock, stage.witness.problems()]).toEqual([stage.lock, []]);
+}
+
+/** By victim and step: the outcome, and who has written by the end. */
+const AFTER_A_DEATH = {
+  source: {
+    Pending: 'Failed',
+    Prepared: 'Succeeded',
+    Released: 'Succeeded',
+    Stopping: 'Succeeded',
+  },
+  target: { Pending: 'Failed', Prepared: 'Failed', Released: 'Failed', Stopping: 'Failed' },
+};
+
+test.concurrent.for(
+  ['source', 'target'].flatMap((victim) => casesOf().map((it) => ({ victim, ...it }))),
+)(
+  '$driver: the $victim dies while it is $step',
+  async ({ victim, ...which }, { cluster, space, expect }) => {
+    const [node, spare] = cluster.nodes;
+    const play = await cast({ cluster, space }, which, { name: victim, node, spare });
+    const { stage, step } = play;
+    const goOn = await stopAt(play);
+    const role = victim === 'source' ? 'a' : 'b';
+    await space.delete(stage.podName(role), { force: true });
+    const uid = (await stage.status())[victim].uid;
+    const its = role === 'a' ? node : spare;
+    await signal(its, 'KILL', ...(await processesOf(its, uid))).catch(() => undefined);
+    if (victim === 'target') await stage.reaches('Failed');
+    goOn();
+    const outcome = await stage.reaches();
+    console.log(stage.lock, outcome, stage.turns());
+    expect(outcome).toMatch(/^(Succeeded|Failed)/);
+    if (outcome.startsWith('Succeeded')) await stage.writes('b');
+    else if (victim === 'target' && step !== 'Stopping') {
+      await stage.writes('a');
+      expect(stage.turns()).toEqual(step === 'Released' ? ['a', 'a'] : ['a']);
+    }
+    await isSound(expect, play);
+  },
+);
+
+const OUTAGES = {
+  async keeper(cluster, node) {
+    await signal(node, 'KILL', await daemonPid(node, 'keeper'));
+  },
+  async sidecar(cluster, node) {
+    const name = await readySidecar(cluster, node);
+    await signal(node, 'KILL', ...(await sidecarProcesses(cluster, node)));
+    // A new pod has no back-off.
+    await cluster.api('DELETE', `${pathOf('pods', SYSTEM_NAMESPACE)}/${name}`);
+  },
+  async operator(cluster) {
+    const pods = await cluster.list(
+      'pods',
+      SYSTEM_NAMESPACE,
+      'app.kubernetes.io/component=operator',
+    );
+    for (const { spec, status } of pods) {
+      const node = cluster.nodes.find(({ name }) => name === spec.nodeName);
+      await signal(
+        node,
+        'KILL',
+        ...(await processesOf(node, status.containerStatuses[0].containerID)),
+      );
+    }
+  },
+};
+
+/** The same steps in both directions, so that a fault of one node meets sources and targets. */
+function castBothWays(place, options) {
+  const [first, second] = place.cluster.nodes;
+  const ways = [
+    ['out', first],
+    ['in', second],
+  ];
+  return Promise.all(
+    ways.flatMap(([name, node]) =>
+      casesOf().map((it) => cast(place, it, { name, node, spare: second, ...options })),
+    ),
+  );
+}
+
+test.for(Object.keys(OUTAGES))(
+  'a handover outlives the %s at each step',
+  TIMEOUT,
+  async (part, { cluster, space, expect }) => {
+    const [node] = cluster.nodes;
+    const plays = await castBothWays({ cluster, space });
+    const releases = await Promise.all(plays.map(stopAt));
+    await OUTAGES[part](cluster, node);
+    for (const goOn of releases) goOn();
+    for (const { stage } of plays) {
+      expect([stage.lock, await stage.reaches()]).toEqual([stage.lock, 'Succeeded Succeeded']);
+      await stage.writes('b');
+      expect([stage.lock, stage.turns()]).toEqual([stage.lock, ['a', 'b']]);
+    }
+    await Promise.all(plays.map((play) => isSound(expect, play)));
+    await readySidecar(cluster, node);
+  },
+);
+
+test('a node is cut off at each step', TIMEOUT, async ({ cluster, space, gluster, expect }) => {
+  const [node] = cluster.nodes;
+  const plays = await castBothWays({ cluster, space }, { on: gluster });
+  const releases = await Promise.all(plays.map(stopAt));
+  await node.network.cut();
+  try {
+    for (const goOn of releases) goOn();
+    for (const { stage } of plays) console.log(stage.lock, await stage.reaches(), stage.turns());
+  } finally {
+    await node.network.heal();
+    await cluster.nodesReady();
+  }
+  await Promise.all(plays.map((play) => isSound(expect, play)));
+});
