@@ -148,9 +148,9 @@ test.concurrent.for(DRIVERS)(
     expect(db.prepare('PRAGMA integrity_check').all()).toEqual([{ integrity_check: 'ok' }]);
     const stored = new Set(
       db
-        .prepare('SELECT * FROM notes')
+        .prepare("SELECT id || ' ' || body AS line FROM notes")
         .all()
-        .map(({ id, body }) => `${id} ${body}`),
+        .map(({ line }) => line),
     );
     expect(acknowledged().filter((it) => !stored.has(it))).toEqual([]);
   },

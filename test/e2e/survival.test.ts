@@ -7,7 +7,6 @@ import { watchKernelLock } from './support/kernel-lock.ts';
 import { tokenOf } from './support/manifests.ts';
 import {
   daemonPid,
-  processesOf,
   readySidecar,
   sidecarProcesses,
   signal,
