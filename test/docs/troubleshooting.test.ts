@@ -22,7 +22,7 @@ const OTHER_USES =
 const NOT_REASONS = new Set(
   `True False Unknown Normal Warning Succeeded Failed Pod DiskLock LockNode Lockspace BeforeMount
    FailoverReady Degraded PodScheduled Volume Alone Live Dead Fail NotFound
-   Holding Stopped Unlocked Missing HandingOver Handover LockHandover Rollout Cold Force Graceful
+   Holding Stopped Unlocked Missing Handover LockHandover Rollout Cold Force Graceful
    ReplicaSet Deployment`.split(/\s+/),
 );
 
