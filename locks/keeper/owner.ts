@@ -196,6 +196,7 @@ export class Owner {
     const { signal } = this.#waiting;
     const search = {
       resources: [...this.#resources.values()],
+      held: [],
       heirKeys: [],
       report: (hindrance: Hindrance) => this.#hindered(hindrance),
     };

@@ -18,7 +18,7 @@ import type { Grant, Hindrance, Waiter } from './wait.ts';
 const LAST_ANSWER_MS = 5_000;
 const OVER_LOOK_MS = 500;
 
-type Search = Pick<Waiter, 'resources' | 'after' | 'heirKeys' | 'report'>;
+type Search = Pick<Waiter, 'resources' | 'held' | 'after' | 'heirKeys' | 'report'>;
 /** Waits for locks in the owner's name. */
 export type Seek = (search: Search, signal: AbortSignal) => Promise<Grant[] | undefined>;
 
@@ -119,7 +119,10 @@ export class Take {
     // Taking an offer back waits for no holder: one would make the state stale.
     const higher = takenBack.length < wanted.length ? outranked(held, wanted) : undefined;
     if (higher) this.cancel();
-    const grants = await Promise.race([seek({ resources: wanted, after, heirKeys }), givenUp]);
+    const grants = await Promise.race([
+      seek({ resources: wanted, held, after, heirKeys }),
+      givenUp,
+    ]);
     // A keeper that did not make the offer has no other way to learn this.
     if (!grants && this.#hindrance?.reason === 'StateStale')
       for (const { mark } of takenBack) changes.notePassed(mark?.grantId);

@@ -22,9 +22,13 @@ export type Grant = Readonly<{ resource: ResourceSpec; target: Target; hold: Hol
 export type Hindrance = Notice &
   Readonly<{ stalled: boolean; heldBy: ReadonlyMap<string, readonly Holder[]> }>;
 
+type OwnGrant = Readonly<{ resource: ResourceSpec; token: number; since: string }>;
+
 export type Waiter = Readonly<{
   identity: Identity;
   resources: readonly ResourceSpec[];
+  /** What the owner has already. */
+  held: readonly OwnGrant[];
   /** To be left on the disk. The wait removes those that it has written. */
   orders: Set<Readonly<{ name: string; order: Order; token: number }>>;
   /** By resource: refuse if anyone has held it since that grant. */
@@ -44,6 +48,23 @@ export async function giveBack({ hold, target }: Pick<Grant, 'hold' | 'target'>)
   await hold.release().catch(() => {});
   await hold.close();
   await target.volume.close();
+}
+
+/** Throws if the owner would be waiting for itself. */
+function unlessOwn(
+  obstacle: Obstacle,
+  wanted: ResourceSpec,
+  { held, identity }: Pick<Waiter, 'held' | 'identity'>,
+): Obstacle {
+  const ours = obstacle.heldBy.filter(({ hostId }) => hostId === identity.hostId);
+  const own = held.find((it) =>
+    ours.some(({ token, since }) => token === it.token && since === it.since),
+  );
+  if (!own) return obstacle;
+  throw new LockError('LockedTwice', {
+    problem: `The locks ${own.resource.name} and ${wanted.name} guard the same data.`,
+    remedy: 'Ask for only one of them.',
+  });
 }
 
 /** Takes all of an owner's locks or none. Between attempts it holds nothing, so none can deadlock. */
@@ -91,7 +112,7 @@ export class Wait {
     const obstacles = new Map<string, Obstacle>();
     for (const resource of this.#resources) {
       const obstacle = await this.#using(resource, (contender) => contender.probe());
-      if (obstacle) obstacles.set(resource.name, obstacle);
+      if (obstacle) obstacles.set(resource.name, unlessOwn(obstacle, resource, this.#waiter));
     }
     if (obstacles.size > 0 || signal.aborted || !this.#waiter.canBeGuarded()) return { obstacles };
 
@@ -131,14 +152,10 @@ export class Wait {
         return undefined;
       }
       const obstacle = (await contender.probe()) ?? attempt.obstacle;
-      const own = grants.find(({ hold }) =>
-        obstacle.heldBy.some(({ token, since }) => token === hold.token && since === hold.since),
-      );
-      if (!own) return obstacle;
-      throw new LockError('LockedTwice', {
-        problem: `The locks ${own.resource.name} and ${resource.name} guard the same data.`,
-        remedy: 'Ask for only one of them.',
+      const own = grants.map(({ resource: it, hold: { token, since } }) => {
+        return { resource: it, token, since };
       });
+      return unlessOwn(obstacle, resource, { ...this.#waiter, held: own });
     });
   }
 

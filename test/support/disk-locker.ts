@@ -71,7 +71,7 @@ export class DiskLocker {
   async attempt(): Promise<Attempt> {
     for (;;) {
       const contender = (this.#contender ??= await this.#contend());
-      const obstacle = await contender.probe();
+      const obstacle = (await contender.probe()) ?? (await contender.approach?.());
       const attempt: Attempt = obstacle ? { kind: 'busy', obstacle } : await contender.tryAcquire();
       if (attempt.kind === 'granted') {
         this.#contender = undefined;

@@ -70,7 +70,7 @@ export function inLockspace(
       contend: (target, request) => driver.contend(there(target), request),
       adopt: (target, adoption) => driver.adopt(there(target), adoption),
       inquire: (target) => driver.inquire(there(target)),
-      revoke: (target, token) => driver.revoke(there(target), token),
+      revoke: (target, token, order) => driver.revoke(there(target), token, order),
     };
   };
 }

@@ -1,11 +1,18 @@
 import { type ChildProcess, spawn } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { until } from '../cluster/exec.ts';
 import { KeeperClient } from '../../locks/client/keeper-client.ts';
 import type { Enclosure } from '../../locks/enclosure.ts';
-import type { OwnerSpec, OwnerStatus, Phase, ResourceSpec } from '../../locks/keeper/protocol.ts';
+import type {
+  OwnerSpec,
+  OwnerStatus,
+  Phase,
+  ResourceSpec,
+  TakeOrder,
+} from '../../locks/keeper/protocol.ts';
 import { enclose, openEnclosure } from '../../locks/linux/enclosure.ts';
 import { signalQuietly } from '../../locks/linux/processes.ts';
 import type { Daemon } from '../../locks/run-directory.ts';
@@ -31,6 +38,20 @@ export function signalDaemons(
 }
 
 export type Wish = Partial<Omit<ResourceSpec, 'location'>> & Readonly<{ directory: string }>;
+
+function resourceOf({ directory, ...wish }: Wish, index: number): ResourceSpec {
+  return {
+    name: `lock-${index}`,
+    location: { pid: process.pid, directory, label: directory },
+    driver: 'fcntl',
+    mode: 'exclusive',
+    failoverAfterMs: 30_000,
+    takeover: 'Safe',
+    onLoss: 'Kill',
+    trustedFilesystems: [],
+    ...wish,
+  };
+}
 
 /** Real processes that start when their locks are held, as a pod's do behind its gate. */
 export class TestOwner {
@@ -108,21 +129,38 @@ export class TestHost {
 
   async start(id: string, wishes: readonly Wish[], argv = ['sleep', '600']): Promise<TestOwner> {
     const owner = await this.enclose(id, argv);
-    const resources = wishes.map(
-      ({ directory, ...wish }, index): ResourceSpec => ({
-        name: `lock-${index}`,
-        location: { pid: process.pid, directory, label: directory },
-        driver: 'fcntl',
-        mode: 'exclusive',
-        failoverAfterMs: 30_000,
-        takeover: 'Safe',
-        onLoss: 'Kill',
-        trustedFilesystems: [],
-        ...wish,
-      }),
-    );
-    await this.client.acquire(owner.spec, resources);
+    await this.client.acquire(owner.spec, wishes.map(resourceOf));
     return owner;
+  }
+
+  /** `done`, or the reason why not. */
+  async take(
+    id: string,
+    wishes: readonly Wish[],
+    terms: Partial<TakeOrder> = {},
+    signal?: AbortSignal,
+  ): Promise<string> {
+    const order = { requestId: randomUUID(), resources: wishes.map(resourceOf), ...terms };
+    const change = await this.client.take(id, order, signal);
+    return change.kind === 'done' ? 'done' : change.reason;
+  }
+
+  /** Gives the state. */
+  async drop(id: string, names?: string[]): Promise<string> {
+    const change = await this.client.drop(id, names);
+    if (change.kind === 'refused') throw new Error(change.reason);
+    return change.state;
+  }
+
+  /** Resolves once a new daemon has taken its place, and every lock is guarded again. */
+  async restart(daemon: Daemon): Promise<void> {
+    const old = daemonPid(this.runDirectory, daemon);
+    this.signal('SIGKILL', daemon);
+    await until(
+      `a new ${daemon} runs`,
+      () => (daemonPid(this.runDirectory, daemon) ?? old) !== old,
+    );
+    await until('all is guarded', () => this.client.upgrade());
   }
 
   async end(owner: TestOwner): Promise<void> {
