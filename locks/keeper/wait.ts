@@ -56,7 +56,8 @@ function unlessOwn(
   wanted: ResourceSpec,
   { held, identity }: Pick<Waiter, 'held' | 'identity'>,
 ): Obstacle {
-  const ours = obstacle.heldBy.filter(({ hostId }) => hostId === identity.hostId);
+  // A lease cuts long names.
+  const ours = obstacle.heldBy.filter(({ name }) => identity.name.startsWith(name));
   const own = held.find((it) =>
     ours.some(({ token, since }) => token === it.token && since === it.since),
   );

@@ -1,5 +1,5 @@
 import type { Volume } from '../../locks/disk.ts';
-import type { LockDriver } from '../../locks/drivers/driver.ts';
+import type { LockDriver, LockRequest } from '../../locks/drivers/driver.ts';
 import { leaseDriver } from '../../locks/drivers/lease/driver.ts';
 import type { Drivers } from '../../locks/drivers/registry.ts';
 import type { Enclosure, EnclosureSpec } from '../../locks/enclosure.ts';
@@ -41,6 +41,25 @@ const withDriver =
     ]);
     return { ...ports, drivers: Object.fromEntries(drivers) as Drivers };
   };
+
+const withRequest = (change: Partial<LockRequest>) =>
+  withDriver((driver) => ({
+    contend: (target, request) => driver.contend(target, { ...request, ...change }),
+  }));
+
+function flushingOnlyAtTheEnd(ports: KeeperPorts): KeeperPorts {
+  let isLeaving = false;
+  const store = overriding(ports.store, {
+    save(owner) {
+      isLeaving = owner.locks.some(({ passage }) => passage === 'leaving');
+      ports.store.save(owner);
+    },
+  });
+  const sparing = withVolume((volume) => ({
+    flush: async () => void (isLeaving || (await volume.flush())),
+  }));
+  return sparing({ ...ports, store });
+}
 
 function toothless<Ports extends { enclosure(spec: EnclosureSpec): Enclosure }>(
   ports: Ports,
@@ -106,15 +125,10 @@ export const CONTROLS: Readonly<Record<string, Control>> = {
   'early-takeover': {
     theme: { ...PARTITIONS, timesMs: [8_000] },
     breaks: 'never two writers',
-    wiring: {
-      keeper: withDriver((driver) => ({
-        contend: (target, request) =>
-          driver.contend(target, { ...request, failoverAfterMs: FAILOVER_AFTER_MIN_MS }),
-      })),
-    },
+    wiring: { keeper: withRequest({ failoverAfterMs: FAILOVER_AFTER_MIN_MS }) },
   },
   'no-witness': {
-    theme: { faults: ['files tampered with'], mishaps: [] },
+    theme: { faults: ['files tampered with'], mishaps: [], moveRate: 0 },
     breaks: 'tokens only grow',
     wiring: { keeper: noWitness },
   },
@@ -141,6 +155,23 @@ export const CONTROLS: Readonly<Record<string, Control>> = {
         drivers: { ...ports.drivers, lease: leaseDriver(ports.runtime, { precautions: false }) },
       }),
     },
+  },
+  /** The heir is not told that it is one, so it waits like anyone else. */
+  'no-heir': {
+    theme: THEMES['fair-handovers'],
+    breaks: 'the heir comes next',
+    wiring: { keeper: withRequest({ heirKeys: [] }) },
+  },
+  'no-state-check': {
+    theme: THEMES['fair-handovers'],
+    breaks: 'no stale state is accepted',
+    waivedRules: ['the heir comes next'],
+    wiring: { keeper: withRequest({ after: undefined }) },
+  },
+  'no-flush-while-running': {
+    theme: THEMES['fair-handovers'],
+    breaks: 'never two writers',
+    wiring: { keeper: flushingOnlyAtTheEnd },
   },
   'no-close': {
     breaks: 'nothing is left behind',

@@ -10,7 +10,8 @@
  *   grants every lock to everyone. It keeps the locks of a host that lost power.
  * - A record beside the data is deleted, or replaced or overwritten by an older copy. A guarded file
  *   is replaced.
- * - Someone breaks the lock, a gate gives up and asks again, a bystander comes to a mount.
+ * - Someone breaks or revokes the lock, a gate gives up and asks again, a bystander comes to a mount.
+ * - Either pod of a handover ends at any step.
  * - The keeper or the watchdog is stopped or killed for up to 2 T; or both are, briefly.
  * - A host loses power and reboots. Each boot's clock runs 1% slow, true, or 1% fast.
  *
@@ -42,6 +43,7 @@
  *   with the lock. The mount stays blocked until a person reboots the host.
  */
 import { recordName } from '../../locks/drivers/header.ts';
+import type { Order } from '../../locks/drivers/orders.ts';
 import type { Storage } from '../../locks/storage/classify.ts';
 import type { Limits } from './limits.ts';
 import type { Fault, Mishap } from './themes.ts';
@@ -59,13 +61,13 @@ const HARMLESS_OUTAGE_MAX = 0.33;
 /** Most runs answer all waiters' polls at the same instants: more races, in far fewer steps. */
 const POLL_BUNCH_MS = 500;
 
-/** `disklock break`, sent through one pod for all the grants that its status shows. */
-export function breakAt(limits: Limits, host: RunningHost, pod: Pod): void {
+/** `disklock break` or `revoke`, sent through one pod for all the grants that its status shows. */
+export function breakAt(limits: Limits, host: RunningHost, pod: Pod, order: Order = 'break'): void {
   for (const { name, token = 0, heldBy } of pod.status?.locks ?? []) {
     const through = Math.max(token, ...heldBy.map((holder) => holder.token));
     if (through === 0) continue;
-    limits.broken(name, through);
-    host.sidecar.break(pod, name, through);
+    if (order === 'break') limits.broken(name, through);
+    host.sidecar.break(pod, name, through, order);
   }
 }
 
@@ -92,6 +94,7 @@ export class Faults implements Weather {
 
   start(): void {
     const { timeline, scenario } = this.#world;
+    if (scenario.climate === 'fair') return;
     if (scenario.climate === 'gentle') {
       for (const host of this.#world.hosts) this.#loseMinority(host);
       return this.#annoy();
@@ -123,7 +126,7 @@ export class Faults implements Weather {
     const random = this.#random;
     const { timeline, hosts, isCalm } = this.#world;
     const latencyMs = random.spread(0.05, 2);
-    const isHeld = this.#bunchesPolls && call.name === 'test lock';
+    const isHeld = this.#bunchesPolls && call.name === 'test lock' && !this.#world.moves.isUnderWay;
     const requestMs = latencyMs + (isHeld ? POLL_BUNCH_MS - (timeline.nowMs % POLL_BUNCH_MS) : 0);
     const fair: Fate = { requestMs, replyMs: latencyMs, outcome: 'done' };
     const drawn = isCalm ? undefined : this.#drawMishap(call);
@@ -183,7 +186,8 @@ export class Faults implements Weather {
         mount.hadBystander = true;
       },
       break: (host) => {
-        for (const pod of host.sidecar.active.keys()) breakAt(this.#limits, host, pod);
+        const order = random.pick(['break', 'break', 'force', 'ask']);
+        for (const pod of host.sidecar.active.keys()) breakAt(this.#limits, host, pod, order);
       },
       'gates give up': ({ sidecar }) => {
         for (const pod of sidecar.active.keys()) {

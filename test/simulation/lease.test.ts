@@ -10,6 +10,7 @@ test.each([
   { flags: '--volumes 3', volumes: 3 },
   { flags: '--volumes 3 --theme gentle', volumes: 3, theme: THEMES.gentle },
   { flags: '--volumes 1 --theme late-leaders', volumes: 1, theme: THEMES['late-leaders'] },
+  { flags: '--theme fair-handovers', theme: THEMES['fair-handovers'] },
 ])(`${SEEDS} seeds break no rule with --driver lease $flags`, async ({ flags, ...options }) => {
   let total = 0;
   for (let seed = 1; seed <= SEEDS; seed++) {

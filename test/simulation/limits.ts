@@ -28,7 +28,7 @@ export class Limits {
 
   /** Applies to the host's pods that may have written by now. */
   reached({ sidecar }: RunningHost, limit: Limit): void {
-    for (const pod of sidecar.pods.values()) if (pod.grant) pod.limits.add(limit);
+    for (const pod of sidecar.pods.values()) if (pod.grant || pod.isIncoming) pod.limits.add(limit);
   }
 
   watchdogDied({ mounts, keeper }: RunningHost): void {
@@ -44,7 +44,7 @@ export class Limits {
   broken(lock: string, through: number): void {
     for (const host of this.#world.hosts) {
       for (const pod of host.sidecar.pods.values()) {
-        const token = pod.grant?.locks.find(({ name }) => name === lock)?.token ?? Infinity;
+        const token = pod.tokens.get(lock) ?? Infinity;
         if (token <= through) pod.forcedLocks.add(lock);
       }
     }

@@ -75,19 +75,20 @@ async function search(): Promise<void> {
   const { from = randomInt(SEED_MAX / 2), seeds = Infinity } = flags;
   const endAtMs = performance.now() + (flags.for ?? (seeds === Infinity ? 60_000 : Infinity));
   console.log(`Starting at seed ${from}.`);
-  const totals = { runs: 0, failures: 0, grants: 0, fences: 0, simulatedMs: 0 };
+  const totals = { runs: 0, failures: 0, grants: 0, fences: 0, successions: 0, simulatedMs: 0 };
   const excused = new Map<Limit, number[]>();
   while (totals.runs < seeds && performance.now() < endAtMs && totals.failures < FAILURES_MAX) {
     const outcome = await simulate(from + totals.runs++, options);
     reportFailure(outcome);
     if (outcome.violation) totals.failures++;
-    for (const key of ['grants', 'fences', 'simulatedMs'] as const) totals[key] += outcome[key];
+    for (const key of ['grants', 'fences', 'successions', 'simulatedMs'] as const)
+      totals[key] += outcome[key];
     for (const it of outcome.excuses) excused.set(it, [...(excused.get(it) ?? []), outcome.seed]);
   }
   const hours = (totals.simulatedMs / 3_600_000).toFixed(1);
   console.log(
     `${totals.runs} seeds, ${totals.failures} failed: ${hours} simulated hours, ` +
-      `${totals.grants} grants, ${totals.fences} times a pod was told to stop.`,
+      `${totals.grants} grants, ${totals.successions} locks taken with a state, ${totals.fences} times a pod was told to stop.`,
   );
   for (const [limit, seen] of excused) {
     console.log(`Ran into the stated limit ${limit} in ${seen.length}, such as seed ${seen[0]}.`);

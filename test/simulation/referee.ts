@@ -1,7 +1,7 @@
 import { type DriverName, modesConflict } from '../../locks/terms.ts';
 import type { Limit, Rule } from './rules.ts';
 import type { Scenario } from './scenario.ts';
-import type { Pod, Stake } from './world/pod.ts';
+import type { Pod, Spell, Stake } from './world/pod.ts';
 import type { Timeline } from './world/timeline.ts';
 
 export type Violation = Readonly<{ rule: Rule; atMs: number; text: string }>;
@@ -13,8 +13,6 @@ export type Brief = Readonly<{
   /** Rules that a control breaks on its way to the one that matters. */
   waivedRules?: readonly Rule[];
 }>;
-
-type Turn = { readonly pod: Pod; readonly stake: Stake; readonly token: number; successor?: Pod };
 
 /** Worked out from the settings, so that a holder that wrongly says so is not believed. */
 function isCovered({ onLoss, fencing, mount }: Stake, driver: DriverName): boolean {
@@ -34,12 +32,16 @@ export class Referee {
   readonly voided = new Map<string, Limit>();
   grants = 0;
   fences = 0;
+  /** Grants that were taken with a state. */
+  successions = 0;
   readonly #timeline: Timeline;
   readonly #scenario: Scenario;
   readonly #driver: DriverName;
   readonly #ignored: readonly Limit[];
   readonly #waived: readonly Rule[];
-  readonly #turns: Turn[] = [];
+  /** Every spell that has begun, with the first pod that began a conflicting one since. */
+  readonly #successors = new Map<Spell, Pod | undefined>();
+  readonly #heirs = new Map<Spell, Pod>();
 
   constructor(
     timeline: Timeline,
@@ -62,23 +64,27 @@ export class Referee {
     else this.violation ??= { rule, atMs: this.#timeline.nowMs, text };
   }
 
-  /** It has started, or was thawed. */
-  runs(pod: Pod): void {
-    const own = this.#turns.filter((turn) => turn.pod === pod);
-    if (own.length === 0) {
-      this.grants++;
-      for (const stake of pod.stakes) this.#begin(pod, stake);
-    }
-    for (const { stake, successor } of own) {
-      if (!successor) continue;
-      const text = `${pod.id} resumes on ${stake.lock} after ${successor.id} has run`;
-      this.fail('never two writers', text, [this.voided.get(stake.lock)]);
-    }
+  /** It has begun to write, or was thawed. */
+  runs(spell: Spell): void {
+    if (!this.#successors.has(spell)) return this.#begin(spell);
+    const { pod, stake } = spell;
+    const successor = this.#successors.get(spell);
+    if (!successor) return;
+    const text = `${pod.id} resumes on ${stake.lock} after ${successor.id} has run`;
+    this.fail('never two writers', text, [this.voided.get(stake.lock)]);
+  }
+
+  /** Nobody but the heir, or the source itself, may be the next to write. */
+  expectHeir(source: Pod, heir: Pod): void {
+    if (this.#scenario.climate !== 'fair') return;
+    if (source.stakes.some(({ mode }) => mode !== 'exclusive')) return;
+    for (const spell of source.spells.values()) this.#heirs.set(spell, heir);
   }
 
   /** Data that it had left pending has reached the server. */
-  landed(pod: Pod, stake: Stake): void {
-    const successor = this.#turns.find((turn) => turn.stake === stake)?.successor;
+  landed(spell: Spell): void {
+    const { pod, stake } = spell;
+    const successor = this.#successors.get(spell);
     if (!successor) return;
     const text = `a write of ${pod.id} lands on ${stake.lock} after ${successor.id} has started`;
     const mayForce = this.#scenario.workloads.some(({ wishes }) =>
@@ -93,31 +99,42 @@ export class Referee {
   disturbed(pod: Pod, how: string): void {
     this.fences++;
     this.#timeline.trace?.(`${pod.id} ${how}`);
-    if (this.#scenario.climate === 'gentle') this.fail('no needless kill', `${pod.id} ${how}`);
+    if (this.#scenario.climate !== 'rough') this.fail('no needless kill', `${pod.id} ${how}`);
   }
 
-  #begin(pod: Pod, stake: Stake): void {
+  #begin(spell: Spell): void {
+    const { pod, stake, token, after } = spell;
     const { lock, mode } = stake;
-    const token = pod.grant?.locks.find(({ name }) => name === lock)?.token ?? 0;
     const limits = [this.voided.get(lock)];
-    const earlier = this.#turns.filter(
-      (turn) => turn.stake.lock === lock && modesConflict(turn.stake.mode, mode),
+    if (stake === pod.stakes[0]) this.grants++;
+    if (after) this.successions++;
+    const between = after && this.#successors.get(after);
+    if (between) {
+      const text = `${pod.id} gets ${lock} with the state of ${after.pod.id}, after ${between.id} has run`;
+      this.fail('no stale state is accepted', text, limits);
+    }
+    const earlier = [...this.#successors.keys()].filter(
+      (it) => it.stake.lock === lock && modesConflict(it.stake.mode, mode),
     );
-    for (const turn of earlier) {
-      turn.successor ??= pod;
-      if (!turn.pod.isRunning) continue;
-      this.fail(
-        'never two writers',
-        `${pod.id} starts on ${lock} while ${turn.pod.id} runs`,
-        limits,
-      );
+    for (const it of earlier) {
+      if (!this.#successors.get(it)) this.#succeed(it, pod);
+      if (!it.pod.isRunning || it.pod.spells.get(lock) !== it) continue;
+      this.fail('never two writers', `${pod.id} starts on ${lock} while ${it.pod.id} runs`, limits);
     }
     // The token 0 says that no lock was taken.
-    const greater = earlier.find((turn) => token > 0 && turn.token >= token);
+    const greater = earlier.find((it) => token > 0 && it.token >= token);
     if (greater) {
       const text = `${pod.id} gets ${token} for ${lock} after ${greater.pod.id} had ${greater.token}`;
       this.fail('tokens only grow', text, limits);
     }
-    this.#turns.push({ pod, stake, token });
+    this.#successors.set(spell, undefined);
+  }
+
+  #succeed(spell: Spell, successor: Pod): void {
+    this.#successors.set(spell, successor);
+    const heir = this.#heirs.get(spell);
+    if (!heir || successor === heir || successor === spell.pod) return;
+    const text = `${successor.id} gets ${spell.stake.lock}, which ${spell.pod.id} kept for ${heir.id}`;
+    this.fail('the heir comes next', text);
   }
 }

@@ -1,6 +1,8 @@
 export type Rule =
   | 'never two writers'
   | 'tokens only grow'
+  | 'no stale state is accepted'
+  | 'the heir comes next'
   | 'no needless kill'
   | 'someone gets the lock'
   | 'nothing is left behind'

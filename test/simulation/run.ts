@@ -30,6 +30,7 @@ export type Outcome = Readonly<{
   excuses: readonly Limit[];
   grants: number;
   fences: number;
+  successions: number;
   steps: number;
   simulatedMs: number;
 }>;
@@ -61,9 +62,19 @@ export async function simulate(seed: number, options: Options = {}): Promise<Out
   } finally {
     process.off('unhandledRejection', crashed);
   }
-  const { violation, excuses, grants, fences } = referee;
+  const { violation, excuses, grants, fences, successions } = referee;
   const { steps, nowMs: simulatedMs } = timeline;
-  return { seed, scenario, violation, excuses: [...excuses], grants, fences, steps, simulatedMs };
+  return {
+    seed,
+    scenario,
+    violation,
+    excuses: [...excuses],
+    grants,
+    fences,
+    successions,
+    steps,
+    simulatedMs,
+  };
 }
 
 /**
@@ -111,7 +122,7 @@ function helpWhereAsked(world: World, limits: Limits): void {
   for (const host of world.hosts) {
     for (const pod of host.sidecar.active.keys()) {
       const { reason, message = '' } = pod.status ?? {};
-      if (pod.grant) continue;
+      if (pod.grant || pod.isIncoming) continue;
       if (message.includes('"disklock break"')) breakAt(limits, host, pod);
       if (reason !== 'RecordDamaged') continue;
       const [, lock = '', name = ''] = /record \/(\w+)\/(\S+) is damaged/.exec(message) ?? [];

@@ -34,8 +34,8 @@ export type LockPlan = Readonly<{
 
 /** What a seed sets up before anything runs. */
 export type Scenario = Readonly<{
-  /** `gentle` has only the faults that must stop nothing. */
-  climate: 'gentle' | 'rough';
+  /** `fair` has no faults, and `gentle` only those that must stop nothing. */
+  climate: 'fair' | 'gentle' | 'rough';
   faults: readonly Fault[];
   mishaps: readonly Mishap[];
   aim: Theme['aim'];
@@ -49,6 +49,8 @@ export type Scenario = Readonly<{
   hostIds: HostIds | undefined;
   /** Each pod's run, as a share of the longest `failoverAfter`. Otherwise it is drawn. */
   runShareMax: number | undefined;
+  /** How likely a pod is to hand its locks over, or to release some for a while. */
+  moveRate: number;
   workloads: readonly Workload[];
   shortestMs: number;
   longestMs: number;
@@ -89,6 +91,7 @@ export function planScenario(random: Random, chosen?: Theme, volumeCount = 0): S
     faults = FAULTS.filter(() => random.chance(0.4)),
     mishaps = MISHAPS.filter(() => random.chance(0.35)),
     forgetsLocks = random.chance(0.35),
+    moveRate = random.pick([0, 0, 0.5]),
   } = theme;
   const hosts = some([2, 2, 3], () => ({
     cutOff: random.pick(cutOffs),
@@ -121,6 +124,6 @@ export function planScenario(random: Random, chosen?: Theme, volumeCount = 0): S
   const [shortestMs, longestMs] = [Math.min(...timesMs), Math.max(...timesMs)];
   const times = { shortestMs, longestMs, faultsEndAtMs: random.between(3, 7) * longestMs };
   const { aim, hostIds, runShareMax } = theme;
-  const parts = { hosts, locks, lockspace, hostIds, workloads, runShareMax };
+  const parts = { hosts, locks, lockspace, hostIds, workloads, runShareMax, moveRate };
   return { climate, faults, mishaps, aim, forgetsLocks, ...parts, ...times };
 }

@@ -21,16 +21,18 @@ async function firstViolation(options: Options) {
 }
 
 test(`${SEEDS} seeds break no rule`, { timeout: 180_000 }, async () => {
-  const totals = { grants: 0, fences: 0 };
+  const totals = { grants: 0, fences: 0, successions: 0 };
   for (let seed = 1; seed <= SEEDS; seed++) {
-    const { violation, grants, fences } = await simulate(seed);
+    const { violation, grants, fences, successions } = await simulate(seed);
     expect(violation, `npm run simulate -- --replay ${seed}`).toBeUndefined();
     totals.grants += grants;
     totals.fences += fences;
+    totals.successions += successions;
   }
   // Runs in which nothing happens would pass too.
   expect(totals.grants).toBeGreaterThan(3 * SEEDS);
   expect(totals.fences).toBeGreaterThan(SEEDS / 2);
+  expect(totals.successions).toBeGreaterThan(SEEDS / 4);
 });
 
 test('a seed replays its run exactly, whatever ran before, traced or not', async () => {

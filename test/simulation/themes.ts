@@ -34,7 +34,7 @@ export type StorageType = 'nfs4' | 'nfs3' | 'gluster' | 'smb';
 
 /** Narrows what a seed may draw. What it leaves out is drawn from everything. */
 export type Theme = Readonly<{
-  climate?: 'gentle';
+  climate?: 'fair' | 'gentle';
   types?: readonly StorageType[];
   cutOffs?: readonly Fencing['cutOff'][];
   resetNode?: boolean;
@@ -47,6 +47,7 @@ export type Theme = Readonly<{
   forgetsLocks?: boolean;
   hostIds?: HostIds;
   runShareMax?: number;
+  moveRate?: number;
   /** Takes the place of `mishaps`: for the calls of each name, what befalls how many of them. */
   aim?: Readonly<Record<string, Readonly<{ mishap: Mishap; rate: number; maxMs: number }>>>;
 }>;
@@ -96,6 +97,16 @@ export const THEMES = {
     },
     hostIds: { first: 1, last: 2 },
     runShareMax: 0.3,
+    moveRate: 0,
+  },
+  handovers: { moveRate: 0.8, runShareMax: 0.5 },
+  'fair-handovers': {
+    climate: 'fair',
+    faults: [],
+    mishaps: [],
+    forgetsLocks: false,
+    timesMs: [3_000],
+    moveRate: 0.8,
   },
   'lost-records': { faults: ['files tampered with', 'partition of a host', 'keeper out'] },
   daemons: {

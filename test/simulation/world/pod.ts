@@ -8,14 +8,17 @@ import type { Timeline } from './timeline.ts';
 
 export type Stake = Wish & Readonly<{ mount: Mount; fencing: Fencing }>;
 
+/** A pod's use of one grant. `after` is the one whose state it acquired with. */
+export type Spell = Readonly<{ pod: Pod; stake: Stake; token: number; after?: Spell | undefined }>;
+
 export interface Onlooker {
-  runs(pod: Pod): void;
-  landed(pod: Pod, stake: Stake): void;
+  runs(spell: Spell): void;
+  landed(spell: Spell): void;
   disturbed(pod: Pod, how: string): void;
 }
 
 /**
- * An application in its cgroup. It is the worst there can be: it writes all the time that it runs,
+ * An application in its cgroup. It is the worst there can be: it writes all the time that it may,
  * never syncs, and so leaves data pending whenever it stops.
  */
 export class Pod implements Enclosure {
@@ -27,8 +30,16 @@ export class Pod implements Enclosure {
   readonly forcedLocks = new Set<string>();
   /** As its sidecar last heard. */
   status: OwnerStatus | undefined;
-  /** The status that let it in. */
+  /** The status with which it first held its locks. */
   grant: OwnerStatus | undefined;
+  /** By lock: the latest that it was granted. */
+  readonly tokens = new Map<string, number>();
+  /** It was let in without its locks. */
+  isIncoming = false;
+  /** It does not end by itself in the middle of a move, so one that hangs is found out. */
+  isMoving = false;
+  /** The grants that it writes under while it runs. */
+  readonly spells = new Map<string, Spell>();
   isRunning = false;
   onExit: () => void = () => {};
   readonly #timeline: Timeline;
@@ -46,6 +57,33 @@ export class Pod implements Enclosure {
 
   get isUnborn(): boolean {
     return this.#life === 'unborn';
+  }
+
+  get isAlive(): boolean {
+    return this.#life === 'alive';
+  }
+
+  /** It has heard that it holds these locks. */
+  use(locks: readonly string[], after: readonly Spell[] = []): void {
+    for (const stake of this.stakes.filter(({ lock }) => locks.includes(lock))) {
+      const token = this.tokens.get(stake.lock) ?? 0;
+      const spell = {
+        pod: this,
+        stake,
+        token,
+        after: after.find((it) => it.stake.lock === stake.lock),
+      };
+      this.spells.set(stake.lock, spell);
+      if (this.isRunning) this.#referee.runs(spell);
+    }
+  }
+
+  /** It stops writing under these locks, so as to release them. */
+  leave(locks: readonly string[]): Spell[] {
+    const spells = locks.flatMap((lock) => this.spells.get(lock) ?? []);
+    for (const lock of locks) this.spells.delete(lock);
+    if (this.isRunning) for (const spell of spells) this.#leaveData(spell);
+    return spells;
   }
 
   start(): void {
@@ -141,15 +179,17 @@ export class Pod implements Enclosure {
     this.isRunning = this.#life === 'alive' && !this.#isFrozen;
     if (this.isRunning === wasRunning) return;
     this.#timeline.trace?.(`${this.id} ${this.isRunning ? 'RUNS' : 'stops running'}`);
-    if (this.isRunning) this.#referee.runs(this);
-    else for (const stake of this.stakes) this.#leaveData(stake);
+    for (const spell of this.spells.values()) {
+      if (this.isRunning) this.#referee.runs(spell);
+      else this.#leaveData(spell);
+    }
   }
 
-  #leaveData(stake: Stake): void {
-    const { mount } = stake;
+  #leaveData(spell: Spell): void {
+    const { mount } = spell.stake;
     if (mount.isDisconnected) return;
     const land = (): void => {
-      if (mount.pendingData.delete(land)) this.#referee.landed(this, stake);
+      if (mount.pendingData.delete(land)) this.#referee.landed(spell);
     };
     mount.pendingData.add(land);
     // Linux writes dirty pages back within about 30 seconds.

@@ -2,8 +2,10 @@ import {
   LOCKSPACE_NAME_DEFAULT,
   WATCHDOG_FIRE_DEFAULT_MS,
 } from '../../../locks/drivers/lockspace.ts';
+import type { Order } from '../../../locks/drivers/orders.ts';
 import type { Keeper } from '../../../locks/keeper/keeper.ts';
-import type { LockspaceSpec, OwnerStatus } from '../../../locks/keeper/protocol.ts';
+import type { Owner } from '../../../locks/keeper/owner.ts';
+import type { LockspaceSpec, OwnerStatus, ResourceSpec } from '../../../locks/keeper/protocol.ts';
 import type { Boot } from '../../../locks/terms.ts';
 import type { Fencing } from '../../../locks/watchdog/protocol.ts';
 import type { Scenario, Wish } from '../scenario.ts';
@@ -34,6 +36,8 @@ export class Sidecar {
   readonly #world: Setting;
   readonly #host: Host;
   readonly #ended = new Set<Pod>();
+  /** How to send each call again, and how to give it up. */
+  readonly #unanswered = new Map<() => void, () => void>();
 
   constructor(world: Setting, host: Host) {
     this.#world = world;
@@ -59,8 +63,35 @@ export class Sidecar {
     this.#ask(pod);
   }
 
-  break(pod: Pod, lock: string, token: number): void {
-    this.#tell((keeper) => keeper.owners.get(pod.id)?.break(lock, token));
+  break(pod: Pod, lock: string, token: number, order: Order): void {
+    this.#tell((keeper) => keeper.owners.get(pod.id)?.break(lock, token, order));
+  }
+
+  /** Undefined if the keeper does not know the pod, or the host has lost power. */
+  call<T>(pod: Pod, request: (owner: Owner) => T | Promise<T>): Promise<T | undefined> {
+    return new Promise((resolve) => {
+      if (!this.active.has(pod)) return resolve(undefined);
+      const send = (): void =>
+        this.#tell(async (keeper) => {
+          const { process } = this.#host.keeper;
+          const owner = keeper.owners.get(pod.id);
+          const answer = owner && (await request(owner));
+          process.send(() => this.#unanswered.delete(send) && resolve(answer));
+        });
+      this.#unanswered.set(send, () => resolve(undefined));
+      send();
+    });
+  }
+
+  resourcesOf({ stakes }: Pod): ResourceSpec[] {
+    const { scenario, driver } = this.#world;
+    return stakes.map(({ lock: name, mode, failoverAfterMs, takeover, onLoss }) => {
+      const path = scenario.locks.find((plan) => plan.name === name)?.path;
+      const location = { pid: 1, directory: name, path, label: `/${name}` };
+      const terms = { driver, mode, failoverAfterMs, takeover, onLoss };
+      const lockspace = lockspaceFor(scenario, name);
+      return { name, location, lockspace, ...terms, trustedFilesystems: [] };
+    });
   }
 
   tellStopped(boots: readonly Boot[]): void {
@@ -71,6 +102,7 @@ export class Sidecar {
     for (const { status } of keeper.owners.values()) this.hear(status);
     for (const pod of this.active.keys()) if (!pod.grant) this.#ask(pod);
     for (const pod of this.#ended) this.#tell((it) => it.owners.get(pod.id)?.release());
+    for (const send of this.#unanswered.keys()) send();
   }
 
   hear(status: OwnerStatus): void {
@@ -80,15 +112,18 @@ export class Sidecar {
     timeline.trace?.(`${pod.id} is ${status.phase}: ${status.reason}. ${status.message}`);
     pod.status = status;
     if (status.phase === 'fenced' && pod.isUnborn) pod.exit();
+    for (const { name, token } of status.locks) if (token) pod.tokens.set(name, token);
+    pod.isIncoming ||= status.isIncoming ?? false;
     if (status.phase !== 'held' || pod.grant) return;
     pod.grant = status;
-    this.#world.granted(pod);
+    if (!pod.isIncoming) this.#world.granted(pod);
   }
 
   powerOff(): void {
     for (const pod of this.pods.values()) pod.vanish();
     for (const onOver of this.active.values()) onOver();
     this.active.clear();
+    for (const giveUp of this.#unanswered.values()) giveUp();
   }
 
   #end(pod: Pod): void {
@@ -105,7 +140,7 @@ export class Sidecar {
 
   #ask(pod: Pod): void {
     const { boot, fencing } = this.#host;
-    const { scenario, driver } = this.#world;
+    if (pod.isIncoming) return;
     this.#tell((keeper) => {
       const owner = keeper.register({
         id: pod.id,
@@ -115,13 +150,7 @@ export class Sidecar {
         fencing,
         labels: {},
       });
-      for (const { lock: name, mode, failoverAfterMs, takeover, onLoss } of pod.stakes) {
-        const path = scenario.locks.find((plan) => plan.name === name)?.path;
-        const location = { pid: 1, directory: name, path, label: `/${name}` };
-        const terms = { driver, mode, failoverAfterMs, takeover, onLoss };
-        const lockspace = lockspaceFor(scenario, name);
-        owner.addResource({ name, location, lockspace, ...terms, trustedFilesystems: [] });
-      }
+      for (const resource of this.resourcesOf(pod)) owner.addResource(resource);
       owner.acquire();
     });
   }

@@ -8,6 +8,7 @@ import type { Boot, DriverName } from '../../../locks/terms.ts';
 import type { Referee } from '../referee.ts';
 import type { Scenario, Workload } from '../scenario.ts';
 import { RunningHost } from './host.ts';
+import { Moves } from './moves.ts';
 import type { Weather } from './mount.ts';
 import type { Pod } from './pod.ts';
 import type { Setting, Setup, Wiring } from './setting.ts';
@@ -32,6 +33,7 @@ export class World implements Setting {
   /** The latest boot of each. */
   readonly hosts: RunningHost[] = [];
   readonly endedBoots: Boot[] = [];
+  readonly moves: Moves = new Moves(this);
   #weather: Weather | undefined;
   readonly #shares = new Map<string, Share>();
   #boots = 0;
@@ -88,7 +90,7 @@ export class World implements Setting {
     for (const index of this.scenario.hosts.keys()) this.#boot(index);
     for (const workload of this.scenario.workloads) this.#keepRunning(workload);
     this.timeline.at(this.scenario.faultsEndAtMs, () => {
-      for (const pod of this.activePods) if (pod.grant) pod.finish();
+      for (const pod of this.activePods) if (pod.grant && !pod.isMoving) pod.finish();
     });
   }
 
@@ -104,11 +106,23 @@ export class World implements Setting {
     const { random } = timeline;
     const isRough = !this.isCalm && scenario.climate === 'rough';
     const delayMs = random.spread(1, isRough && random.chance(0.1) ? 2 * scenario.longestMs : 50);
-    const drawn = random.chance(0.5) ? random.between(0.5, 4) : random.spread(0.01, 1);
-    const shares = Math.min(drawn, scenario.runShareMax ?? Infinity);
+    pod.use(pod.stakes.map(({ lock }) => lock));
     timeline.after(delayMs, () => {
       pod.start();
-      timeline.after(this.isCalm ? 20 : shares * scenario.longestMs, () => pod.finish());
+      this.letRun(pod);
+    });
+  }
+
+  /** After a while it ends, or its locks move. */
+  letRun(pod: Pod): void {
+    const { timeline, scenario } = this;
+    const { random } = timeline;
+    const drawn = random.chance(0.5) ? random.between(0.5, 4) : random.spread(0.01, 1);
+    const shares = Math.min(drawn, scenario.runShareMax ?? Infinity);
+    timeline.after(this.isCalm ? 20 : shares * scenario.longestMs, () => {
+      if (!this.isCalm && pod.isAlive && random.chance(scenario.moveRate))
+        void this.moves.make(pod);
+      else pod.finish();
     });
   }
 
