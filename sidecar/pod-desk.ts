@@ -180,7 +180,8 @@ export class PodDesk implements OwnerApi {
 
   #follow(status: OwnerStatus): void {
     const request = this.#request ?? this.#lastRequest;
-    if (!request) return;
+    // A target that heard of it now would acquire, and be refused.
+    if (!request || (request.target.uid === status.id && request.state === undefined)) return;
     this.#news = newsOf(request, status, this.#request !== undefined);
     const isOver = this.#news.phase === 'Succeeded' || this.#news.phase === 'Failed';
     this.#lastRequest = isOver ? undefined : request;

@@ -1,5 +1,5 @@
 import type { DiskLock, Party } from '../../crds/disk-lock.ts';
-import type { Holder, LockReport } from '../../crds/lock-node.ts';
+import type { Holder, LockReport, PodReport } from '../../crds/lock-node.ts';
 import type { Sighting } from './caches.ts';
 import { safeName } from './wording.ts';
 
@@ -13,19 +13,21 @@ export function membersOf(
   sightings: readonly Sighting[],
   isOurHost: (hostId: string) => boolean,
 ): Members {
-  const reported = sightings.flatMap((sighting) =>
-    sighting.pod.locks
-      .filter(({ name, mode }) => name === lock.metadata.name && mode !== 'readonly')
-      .map((report) => ({ sighting, report, party: reportedParty(sighting, report) })),
-  );
-  const waiters = reported.filter(
-    (it) => it.sighting.pod.state === 'Waiting' && it.sighting.reachable,
-  );
+  const among = (listOf: (pod: PodReport) => readonly LockReport[]): Required<Member>[] =>
+    sightings.flatMap((sighting) =>
+      listOf(sighting.pod)
+        .filter(({ name, mode }) => name === lock.metadata.name && mode !== 'readonly')
+        .map((report) => ({ sighting, report, party: reportedParty(sighting, report) })),
+    );
+  // A pod waits at its gate, or on its socket while it runs.
+  const waiters = among(({ state, locks, absent = [] }) =>
+    state === 'Waiting' ? locks : absent.filter(({ heldBy }) => heldBy.length > 0),
+  ).filter(({ sighting }) => sighting.reachable);
   const onDisk = waiters
     .flatMap(({ report }) => report.heldBy)
     .map((holder) => ({ party: diskParty(holder, lock.metadata.namespace, isOurHost) }));
   // A holder's own word comes last, so it replaces what waiters read about it.
-  const own = reported.filter(({ sighting }) => sighting.pod.state !== 'Waiting');
+  const own = among(({ state, locks }) => (state === 'Waiting' ? [] : locks));
   const claimed = new Map<string, Member>([...onDisk, ...own].map((it) => [idOf(it.party), it]));
   const candidates = [...claimed.values()].filter((it) => it.sighting?.pod.state !== 'Fenced');
   const holders = candidates.filter((it) => !isSuperseded(it, candidates, lock));
