@@ -30,8 +30,8 @@ async function sanlockRival(context, directory, key) {
   const space = '__LIBVIRT__DISKS__';
   const name = createHash('md5').update(key).digest('hex');
   await host.run('sanlock client add_lockspace -o 1 -s "$1"', `${space}:1:${directory}/${space}:0`);
-  const script = `until sanlock client command -r "$1" -c /bin/true 2>&1 | grep -q 'acquire done 0'; do
-    echo >>/run/tries; sleep 0.05; done; touch /run/had`;
+  const script = `until [ -e /run/had ]; do
+    sanlock client command -r "$1" -c /bin/touch /run/had; echo >>/run/tries; sleep 0.05; done`;
   await host.run(
     'setsid -f sh -c "$1" sh "$2" >/dev/null 2>&1',
     script,
