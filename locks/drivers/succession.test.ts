@@ -1,5 +1,5 @@
 // What both drivers owe a handover, wherever the lock is kept.
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { test as base, describe, expect } from 'vitest';
@@ -236,6 +236,21 @@ describe.for<Place>([
     }
   });
 });
+
+base.for(['fcntl', 'lease'] as const)(
+  "with %s, a restored record does not make a reader's mark good",
+  async (driver, context) => {
+    const directory = scratchDirectory(context);
+    const host: Host = (request) =>
+      DiskLocker.open(context, DRIVERS[driver], { directory }, request);
+    const reader = await (await host({ mode: 'shared' })).acquire();
+    await giveUp(reader);
+    const backup = readFileSync(join(directory, '.disklock'));
+    await giveUp(await (await host()).acquire());
+    writeFileSync(join(directory, '.disklock'), backup);
+    expect(await refusal(await host({ mode: 'shared', after: reader.mark }))).toBe('StateStale');
+  },
+);
 
 // The foreign locker tries after every lock call of either side, so it meets each state there is.
 testAt({ driver: 'fcntl', volumes: 0, path: 'disk.img' }).for([

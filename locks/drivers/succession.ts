@@ -26,6 +26,17 @@ export type History = Readonly<{
   hadStranger: boolean;
 }>;
 
+/** The witness may know of a writer that a restored record has forgotten. */
+export function withWitness(
+  history: History,
+  witness: (Mark & Pick<History, 'lastExclusive'>) | undefined,
+): History {
+  if (!witness) return history;
+  const witnessed = witness.mode === 'exclusive' ? witness.token : witness.lastExclusive;
+  const lastExclusive = Math.max(history.lastExclusive, witnessed);
+  return { ...history, lastExclusive, grants: [...history.grants, witness] };
+}
+
 const REMEDY =
   'Do not trust what you remember of the data: acquire without a state, and read it anew.';
 

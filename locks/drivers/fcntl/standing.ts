@@ -1,5 +1,5 @@
 import { modesConflict } from '../../terms.ts';
-import type { History } from '../succession.ts';
+import { type History, withWitness } from '../succession.ts';
 import type { LockRecord, Slot } from './record.ts';
 
 /** What a record and its witness add up to. */
@@ -55,7 +55,7 @@ export function historyOf(
   standing: Standing,
 ): History {
   const grants = record.slots.flatMap((it) => (it && it.state !== 'claiming' ? it : []));
-  return { ...standing, grants: witness ? [...grants, witness] : grants, hadStranger: false };
+  return withWitness({ ...standing, grants, hadStranger: false }, witness);
 }
 
 /** Whether anyone has taken, or has begun to take, the lock from the grant `own`. */

@@ -1,7 +1,8 @@
+import type { Holder } from '../../terms.ts';
 import { REQUEST_SECTOR } from './format/geometry.ts';
 import { encodeRequest, type LeaseRequest } from './format/resource.ts';
 import type { Quorum } from './quorum.ts';
-import { standingOf } from './standing.ts';
+import { holderOfPeer, standingOf } from './standing.ts';
 import { readResource } from './view.ts';
 import { stillThere } from './watch.ts';
 
@@ -17,6 +18,10 @@ export type Owners = Readonly<{
   version: number;
 }>;
 
+/** How `Owners` names the grant of a sanlock host. */
+export const peerGrantOf = ({ hostId, bootId, token }: Holder): string =>
+  `${hostId} ${bootId} ${token}`;
+
 /** The host id of each grant, ours and sanlock's. */
 export async function readOwners(disks: Quorum): Promise<Owners> {
   const resource = await readResource(disks);
@@ -25,8 +30,8 @@ export async function readOwners(disks: Quorum): Promise<Owners> {
   for (const { hostId, claim } of resource.sectors) {
     if (claim?.state === 'held' && open.includes(claim)) grants.set(claim.grantId, hostId);
   }
-  for (const { peer } of await stillThere(disks, peers)) {
-    grants.set(`${peer.hostId} ${peer.generation} ${peer.version}`, peer.hostId);
+  for (const { peer, host } of await stillThere(disks, peers)) {
+    grants.set(peerGrantOf(holderOfPeer(peer, host)), peer.hostId);
   }
   return { grants, version: Math.max(nextVersion, resource.request.version) };
 }

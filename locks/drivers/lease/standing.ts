@@ -1,5 +1,5 @@
 import { type Holder, type Mode, modesConflict } from '../../terms.ts';
-import type { History, Mark } from '../succession.ts';
+import { type History, type Mark, withWitness } from '../succession.ts';
 import type { DeltaLease } from './format/delta.ts';
 import type { Claim } from './format/host-sector.ts';
 import type { Resource } from './format/resource.ts';
@@ -112,7 +112,7 @@ export function historyOf(
   const hadStranger =
     (leader.version > version && !isOwnedByUs) ||
     sectors.some(({ claim, block }) => !claim && block.version > version);
-  return { ...standing, grants: witness ? [...grants, witness] : grants, hadStranger };
+  return withWitness({ ...standing, grants, hadStranger }, witness);
 }
 
 /** A lockspace that was made anew shows an older generation, and proves nothing. */
