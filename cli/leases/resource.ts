@@ -5,7 +5,6 @@ import { leaseDriver } from '../../locks/drivers/lease/driver.ts';
 import { NO_REQUEST } from '../../locks/drivers/lease/format/resource.ts';
 import { fitsAsName, writeResource } from '../../locks/drivers/lease/image.ts';
 import { Missing } from '../../locks/drivers/lease/layout.ts';
-import { Member } from '../../locks/drivers/lease/member.ts';
 import type { Quorum } from '../../locks/drivers/lease/quorum.ts';
 import { readOwners, writeRequest } from '../../locks/drivers/lease/request.ts';
 import { readValue } from '../../locks/drivers/lease/value.ts';
@@ -16,9 +15,8 @@ import { tryOnce } from '../../locks/lockspaces/try-once.ts';
 import { EXIT, say } from '../exit.ts';
 import { briefRequest, onDisk, runtime } from '../host/on-disk.ts';
 import { placeOf } from '../host/place.ts';
-import { type Flags, guestOf, keyedSpecOf, report, withDisks } from './disks.ts';
-
-const LOOK_MS = 250;
+import { demand } from './demand.ts';
+import { type Flags, keyedSpecOf, report, withDisks } from './disks.ts';
 
 async function valueOf(disks: Quorum): Promise<Buffer | undefined> {
   const block = await readValue(disks).catch((error: unknown) => {
@@ -88,26 +86,17 @@ export async function setValue(text: string, flags: Flags): Promise<number> {
 
 export type RequestFlags = Flags & Readonly<{ force?: boolean; clear?: boolean; timeout: string }>;
 
-/** A holder heeds a request only while a joined host points at it, so we stay until it has left. */
 export async function request(flags: RequestFlags): Promise<number> {
   if (flags.force && flags.clear)
     throw new InputError('--force and --clear conflict.', 'Give one.');
   const spec = await keyedSpecOf(flags);
   const endAtMs = runtime.nowMs() + parseDurationMs(flags.timeout);
   return withDisks(spec, 'write', async (disks) => {
-    const { grants, version } = await readOwners(disks);
-    const asked = flags.clear ? [] : [...grants.values()];
+    const owners = await readOwners(disks);
+    const asked = flags.clear ? [] : [...owners.grants.values()];
     if (flags.clear) await writeRequest(disks, NO_REQUEST);
-    let staying = asked;
-    if (asked.length > 0) {
-      await writeRequest(disks, { version, mode: flags.force ? 'force' : 'graceful' });
-      staying = await insist(
-        disks,
-        await Member.join(runtime, disks, guestOf(spec)),
-        grants,
-        endAtMs,
-      );
-    }
+    const terms = { force: flags.force ?? false, endAtMs };
+    const staying = flags.clear ? [] : await demand(disks, spec, owners, terms);
     const idle = flags.clear ? 'The request is cleared.' : 'Nobody holds the lease.';
     const outcome = staying.length
       ? `Host ${staying.join(', ')} has not given it up yet.`
@@ -115,28 +104,4 @@ export async function request(flags: RequestFlags): Promise<number> {
     report(flags, { asked, staying }, asked.length ? outcome : idle);
     return staying.length ? EXIT.notAcquired : EXIT.ok;
   });
-}
-
-async function insist(
-  disks: Quorum,
-  member: Member,
-  grants: ReadonlyMap<string, number>,
-  endAtMs: number,
-): Promise<number[]> {
-  const running = member.run();
-  const stop = new AbortController();
-  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort());
-  let staying = [...grants.values()];
-  try {
-    do {
-      await Promise.race([running, member.notify(staying)]);
-      await Promise.race([running, runtime.sleep(LOOK_MS, stop.signal)]);
-      const now = (await readOwners(disks)).grants;
-      staying = [...grants].flatMap(([grant, hostId]) => (now.has(grant) ? hostId : []));
-    } while (staying.length > 0 && runtime.nowMs() < endAtMs && !stop.signal.aborted);
-    return staying;
-  } finally {
-    member.leave();
-    await running;
-  }
 }
