@@ -1,5 +1,4 @@
 import { type IncomingMessage, request } from 'node:http';
-import { createInterface } from 'node:readline';
 import { json } from 'node:stream/consumers';
 import {
   eventSchema,
@@ -73,12 +72,18 @@ export class LockClient {
   /** Begins with what is true now. It ends or throws when the sidecar restarts: call it again. */
   async *events(signal?: AbortSignal): AsyncGenerator<LockEvent> {
     const response = await this.#open('/v1/events', undefined, signal);
+    let partial = '';
     try {
-      for await (const line of createInterface({ input: response })) {
+      // Not readline, which also ends a line at U+2028, and JSON leaves that as it is.
+      for await (const chunk of response.setEncoding('utf8')) {
+        const lines = (partial + chunk).split('\n');
+        partial = lines.pop() ?? '';
         // A later release may have more kinds.
-        const { data } = eventSchema.safeParse(JSON.parse(line));
-        if (data) yield data;
+        yield* lines.flatMap((line) => eventSchema.safeParse(JSON.parse(line)).data ?? []);
       }
+    } catch (error) {
+      signal?.throwIfAborted();
+      throw error;
     } finally {
       response.destroy();
     }

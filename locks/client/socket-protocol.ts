@@ -6,7 +6,12 @@ export const BODY_MAX_BYTES = 32 * 1024;
 const notice = { reason: z.string(), message: z.string() };
 const mode = z.enum(['exclusive', 'shared', 'readonly']);
 
-const lockName = z.string().trim().min(1).max(4096);
+const lockName = z
+  .string()
+  .trim()
+  .min(1)
+  .max(4096)
+  .refine((it) => !it.includes('\0'), 'A name cannot have a NUL');
 
 // Strict, since a misspelt "lock" would otherwise mean all locks.
 export const releaseRequestSchema = z.strictObject({
@@ -25,7 +30,12 @@ export const acquireRequestSchema = z.strictObject({
     .optional(),
   state: z.string().optional(),
   /** A duration such as `5s`. `0` tries once. Without it, the wait lasts until the caller hangs up. */
-  timeout: z.union([z.string().max(64), z.literal(0).transform(String)]).optional(),
+  timeout: z
+    .union(
+      [z.string().max(64), z.literal(0).transform(String)],
+      'Give a duration in quotes, such as "5s"',
+    )
+    .optional(),
 });
 export type AcquireRequest = z.output<typeof acquireRequestSchema>;
 
