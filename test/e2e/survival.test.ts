@@ -5,12 +5,7 @@ import { until } from '../cluster/exec.ts';
 import { test } from './support/fixtures.ts';
 import { watchKernelLock } from './support/kernel-lock.ts';
 import { tokenOf } from './support/manifests.ts';
-import {
-  daemonPid,
-  readySidecar,
-  sidecarProcesses,
-  signal,
-} from './support/node-probes.ts';
+import { daemonPid, readySidecar, sidecarProcesses, signal } from './support/node-probes.ts';
 
 const FAILOVER_AFTER_S = 10;
 /** A writer takes at least this long over them. */
