@@ -2,51 +2,19 @@ import { createHash } from 'node:crypto';
 import { existsSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'vitest';
-import { until } from '../cluster/exec.ts';
 import { cliHost, useBuiltCli } from '../support/cli-host.ts';
 import { scratchDirectory } from '../support/scratch.ts';
+import { guestXml, LIBVIRT_TOOLS, QEMU_CONF, startLibvirt } from './support/libvirt.ts';
 import { PeerHost } from './support/peer-host.ts';
 import { SANLOCK, startSanlock } from './support/sanlock.ts';
 
 const CLI = useBuiltCli();
 const TRY = ['--timeout', '0', '--', 'true'];
 const NEEDS = [
-  '/usr/sbin/libvirtd',
-  '/usr/bin/virsh',
-  '/usr/bin/qemu-system-x86_64',
+  ...LIBVIRT_TOOLS,
   '/usr/lib/x86_64-linux-gnu/libvirt/lock-driver/sanlock.so',
   SANLOCK,
 ];
-
-/** Debian's libvirtd wants its user to exist, even if guests run as root. */
-const PREPARE = `mkdir /var/log/libvirt /var/lib/libvirt /var/cache/libvirt
-  { cat /etc/passwd; echo libvirt-qemu:x:64055:64055::/:/bin/false; } >/run/passwd
-  { cat /etc/group; echo libvirt-qemu:x:64055:; echo kvm:x:64056:; } >/run/group
-  mount --bind /run/passwd /etc/passwd
-  mount --bind /run/group /etc/group`;
-
-const QEMU_CONF = `user = "root"
-group = "root"
-security_driver = "none"
-dynamic_ownership = 0
-remember_owner = 0
-namespaces = [ ]
-cgroup_controllers = [ ]
-stdio_handler = "file"
-max_core = 0`;
-
-const guest = (disk: string, option: string) => `<domain type="qemu">
-  <name>guest</name>
-  <memory unit="MiB">32</memory>
-  <os><type arch="x86_64" machine="pc">hvm</type></os>
-  <devices>
-    <controller type="usb" model="none"/>
-    <memballoon model="none"/>
-    <disk type="file" device="disk">
-      <driver name="qemu" type="raw"/><source file="${disk}"/><target dev="vda" bus="virtio"/>${option}
-    </disk>
-  </devices>
-</domain>`;
 
 const SETUPS = [
   { name: 'lockd, direct', manager: 'lockd', conf: () => 'auto_disk_leases = 1', flags: () => [] },
@@ -76,17 +44,15 @@ test.concurrent.for(SETUPS)(
     writeFileSync(disk, '');
     truncateSync(disk, 2 ** 24);
     const write = (path: string, text: string) => host.run('printf "%s\\n" "$2" >"$1"', path, text);
-    await write('/etc/libvirt/qemu.conf', `${QEMU_CONF}\nlock_manager = "${setup.manager}"`);
-    await write(`/etc/libvirt/qemu-${setup.manager}.conf`, setup.conf(locks));
-    await write('/etc/libvirt/libvirtd.conf', 'auth_unix_rw = "none"');
     if (setup.manager === 'sanlock') await startSanlock(host, 'hypervisor');
-    await host.run(PREPARE);
-    await host.run('{ virtlockd -d; setsid -f libvirtd; } >/run/libvirt.log 2>&1');
+    await startLibvirt(host, 'qemu:///system', {
+      'qemu.conf': `${QEMU_CONF}\nlock_manager = "${setup.manager}"`,
+      [`qemu-${setup.manager}.conf`]: setup.conf(locks),
+      'libvirtd.conf': 'auth_unix_rw = "none"',
+    });
     const virsh = (...words: string[]) => host.attempt('virsh -c qemu:///system "$@"', ...words);
-    const answers = 'virsh -c qemu:///system list || ! cat /run/libvirt.log >&2';
-    await until('libvirt answers', () => host.run(answers));
     const create = async (option = '') => (
-      await write('/run/guest.xml', guest(disk, option)), virsh('create', '/run/guest.xml')
+      await write('/run/guest.xml', guestXml(disk, option)), virsh('create', '/run/guest.xml')
     );
     const busy = { code: 1, stderr: expect.stringContaining('resource busy') };
 
