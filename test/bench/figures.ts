@@ -1,0 +1,24 @@
+import type { Figure } from './bench.ts';
+import { application } from './host/application.ts';
+import { fcntlCycle, leaseCycle } from './host/cycle.ts';
+import { failover } from './host/failover.ts';
+import { handover } from './host/handover.ts';
+import { passing, passingOnGluster } from './host/passing.ts';
+import { leaks } from './node/churn.ts';
+import { manyHosts, manyWaiters } from './node/crowds.ts';
+import { manyLocks } from './node/locks.ts';
+
+/** In the order in which they run. A cluster loads the machine, so its figures come last. */
+export const FIGURES: readonly Figure[] = [
+  leaseCycle,
+  fcntlCycle,
+  passing,
+  passingOnGluster,
+  failover,
+  handover,
+  application,
+  manyLocks,
+  manyHosts,
+  manyWaiters,
+  leaks,
+];
