@@ -1,4 +1,8 @@
 import type { Figure } from './bench.ts';
+import { operator } from './cluster/operator.ts';
+import { podStart } from './cluster/pod-start.ts';
+import { rollout } from './cluster/rollout.ts';
+import { wholeNode } from './cluster/sidecar.ts';
 import { application } from './host/application.ts';
 import { fcntlCycle, leaseCycle } from './host/cycle.ts';
 import { failover } from './host/failover.ts';
@@ -21,4 +25,8 @@ export const FIGURES: readonly Figure[] = [
   manyHosts,
   manyWaiters,
   leaks,
+  podStart,
+  rollout,
+  wholeNode,
+  operator,
 ];
