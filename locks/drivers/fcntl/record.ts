@@ -4,6 +4,7 @@ import { failoverAfterMsSchema, type Holder, holderSchema, tokenSchema } from '.
 import { checkHeader, damaged, encodeHeader } from '../header.ts';
 import { NO_ORDERS, type Orders, ordersSchema } from '../orders.ts';
 import { decodeSector, encodeSector, sectorAt } from '../sector.ts';
+import { SectorMemo } from '../sector-memo.ts';
 import { heirSchema } from '../succession.ts';
 
 const HEADER = { version: 1, driver: 'fcntl' };
@@ -73,10 +74,13 @@ export function decodePreamble(content: Uint8Array, record: string): Preamble {
 }
 
 const anySlotSchema = z.union([slotSchema, unusedSchema]);
+const slotMemo = new SectorMemo<z.infer<typeof anySlotSchema>>();
 
 export function decodeSlot(sector: Uint8Array, index: number, record: string): Slot | undefined {
   if (UNUSED.equals(sector)) return undefined;
-  const slot = parse(anySlotSchema, sector, FIRST_SLOT_SECTOR + index, record);
+  const slot = slotMemo.at(index, sector, () =>
+    parse(anySlotSchema, sector, FIRST_SLOT_SECTOR + index, record),
+  );
   return slot.state === 'unused' ? undefined : slot;
 }
 

@@ -36,6 +36,7 @@ function newestHost(copies: readonly DeltaLease[]): DeltaLease {
 
 /** Two who raced for one host id can each have reached other volumes. Both count. */
 function newestSectors(copies: readonly HostSector[]): HostSector[] {
+  if (copies.length === 1) return [...copies];
   const generation = Math.max(...copies.map(({ claim }) => claim?.generation ?? 0));
   const current = copies.filter(({ claim }) => !claim || claim.generation === generation);
   return [...Map.groupBy(current, ({ claim }) => claim?.grantId).values()].map((same) =>

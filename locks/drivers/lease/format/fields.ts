@@ -36,11 +36,13 @@ export function recordIn(sector: Uint8Array): Buffer {
   return Buffer.from(sector.buffer, sector.byteOffset, RECORD_BYTES);
 }
 
-const ZEROS = Buffer.alloc(RECORD_BYTES);
+/** An area is mostly alike, so it is compared in runs of this many bytes before it is by records. */
+export const RUN_BYTES = 32 * 1024;
+const ZEROS = Buffer.alloc(RUN_BYTES);
 
-/** Whether the record at that byte is all zeros. It is asked of every sector, so it copies nothing. */
-export function isBlank(area: Uint8Array, at: number): boolean {
-  return ZEROS.compare(area, at, at + RECORD_BYTES) === 0;
+/** Whether the record, or the run, at that byte is all zeros. It copies nothing. */
+export function isBlank(area: Uint8Array, at: number, bytes = RECORD_BYTES): boolean {
+  return ZEROS.compare(area, at, at + bytes, 0, bytes) === 0;
 }
 
 /** Leaves room to count on from whatever is read. */

@@ -1,10 +1,13 @@
+import { SectorMemo } from '../../sector-memo.ts';
 import { type DeltaLease, decodeDelta, type SpaceFormat } from './delta.ts';
 import { FormatError, RECORD_BYTES, recordIn } from './fields.ts';
 import { sectorOf } from './geometry.ts';
 
+const deltaMemo = new SectorMemo<DeltaLease & SpaceFormat>();
+
 /** Refuses a record of any other lockspace. */
 export function decodeHost(sector: Uint8Array, hostId: number, format: SpaceFormat): DeltaLease {
-  const lease = decodeDelta(sector, hostId);
+  const lease = deltaMemo.at(hostId, recordIn(sector), () => decodeDelta(sector, hostId));
   if (lease.spaceName === format.spaceName) return lease;
   throw new FormatError(`host ${hostId} is in ${lease.spaceName}, not ${format.spaceName}`);
 }

@@ -1,7 +1,8 @@
 import { NO_ORDERS, type Orders, ordersSchema } from '../../orders.ts';
 import { decodeLine, encodeLine } from '../../sector.ts';
+import { SectorMemo } from '../../sector-memo.ts';
 import type { SpaceFormat } from './delta.ts';
-import { FormatError, isBlank, RECORD_BYTES, recordIn, writeCounts } from './fields.ts';
+import { FormatError, isBlank, RECORD_BYTES, RUN_BYTES, recordIn, writeCounts } from './fields.ts';
 import {
   breakSectorIndex,
   describeGeometry,
@@ -71,6 +72,8 @@ export function decodeResourceLeader(sector: Uint8Array, format: ResourceFormat)
   return leader;
 }
 
+const hostMemo = new SectorMemo<HostSector>();
+
 export function decodeResource(area: Uint8Array, format: ResourceFormat): Resource {
   const { geometry } = format;
   const leader = decodeResourceLeader(area, format);
@@ -79,8 +82,13 @@ export function decodeResource(area: Uint8Array, format: ResourceFormat): Resour
   // Beyond its count too: another volume of a quorum may have a greater one.
   for (let hostId = 1; hostId <= geometry.maxHosts; hostId++) {
     const index = hostSectorIndex(hostId);
-    if (isBlank(area, index * geometry.sectorBytes)) continue;
-    sectors.push(decodeHostSector(sectorOf(area, geometry, index), hostId));
+    const at = index * geometry.sectorBytes;
+    if (at % RUN_BYTES === 0 && isBlank(area, at, RUN_BYTES)) {
+      hostId += RUN_BYTES / geometry.sectorBytes - 1;
+    } else if (!isBlank(area, at)) {
+      const record = recordIn(sectorOf(area, geometry, index));
+      sectors.push(hostMemo.at(hostId, record, () => decodeHostSector(record, hostId)));
+    }
   }
   return {
     leader,
