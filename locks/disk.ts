@@ -15,6 +15,8 @@ export interface DiskFile {
   readonly descriptor: number;
   /** Shorter than asked for at the end of the file. */
   read(offset: number, bytes: number): Promise<Uint8Array>;
+  /** Takes back what `read` gave, for a later read to fill. The caller must keep no view of it. */
+  recycle?(content: Uint8Array): void;
   write(offset: number, content: Uint8Array): Promise<void>;
   /** An OFD lock on one byte. Never waits; false if another open file has a conflicting one. */
   tryLock(byte: number, kind: KernelLock): Promise<boolean>;

@@ -9,6 +9,10 @@ import { alignedBuffer } from './libc.ts';
 const readAt = promisify(read);
 const writeAt = promisify(write);
 
+/** Fresh memory of a whole record's size costs more to fault in than the read itself. */
+const spares = new Map<number, Uint8Array>();
+const SPARE_BYTES = [2 ** 18, 2 ** 20];
+
 /** A descriptor that is never used after it is closed, when its number may be another file's. */
 export class Descriptor {
   readonly descriptor: number;
@@ -62,9 +66,14 @@ export class LinuxFile extends Descriptor implements DiskFile {
 
   read(offset: number, bytes: number): Promise<Uint8Array> {
     return this.use(async (fd) => {
-      const buffer = alignedBuffer(bytes);
+      const buffer = spares.get(bytes) ?? alignedBuffer(bytes);
+      spares.delete(bytes);
       return buffer.subarray(0, (await readAt(fd, buffer, 0, bytes, offset)).bytesRead);
     });
+  }
+
+  recycle(content: Uint8Array): void {
+    if (SPARE_BYTES.includes(content.length)) spares.set(content.length, content);
   }
 
   write(offset: number, content: Uint8Array): Promise<void> {

@@ -63,6 +63,8 @@ export class LockFiles {
         return decodeRecord(content, this.label);
       } catch (error) {
         if (reads === READS_BEFORE_DAMAGE) throw error;
+      } finally {
+        this.record.recycle?.(content);
       }
     }
   }

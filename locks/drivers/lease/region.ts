@@ -25,7 +25,7 @@ function unusable(spot: Spot, error: FormatError): LockError {
   return new LockError('RecordDamaged', { problem, remedy });
 }
 
-/** `at` counts from the start of the area. */
+/** `at` counts from the start of the area. What `decode` gives must be no view of the content. */
 export async function readAt<T>(
   spot: Spot,
   { at = 0, bytes = SECTOR_BYTES },
@@ -38,6 +38,8 @@ export async function readAt<T>(
     } catch (error) {
       if (!(error instanceof FormatError)) throw error;
       if (reads === READS_BEFORE_DAMAGE) throw unusable(spot, error);
+    } finally {
+      spot.file.recycle?.(content);
     }
   }
 }
