@@ -64,7 +64,7 @@ export class CgroupEnclosure implements Enclosure {
   }
 
   state(): 'occupied' | 'empty' | 'gone' {
-    if (this.#directories.length === 0) return 'occupied';
+    if (this.#directories.length === 0 || this.#isPlainlyOccupied()) return 'occupied';
     try {
       const present = this.#directories.filter((directory) => !isRemoved(directory));
       if (present.some((directory) => this.#isPopulated(directory))) return 'occupied';
@@ -133,6 +133,16 @@ export class CgroupEnclosure implements Enclosure {
       } catch {
         // It is in use after all, and must stay.
       }
+    }
+  }
+
+  /** One read answers for an owner that runs, which spares the walk of a v1 hierarchy. */
+  #isPlainlyOccupied(): boolean {
+    const { unified } = this.#spec;
+    try {
+      return unified !== undefined && this.#isPopulated(unified);
+    } catch {
+      return false;
     }
   }
 
