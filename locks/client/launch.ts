@@ -15,6 +15,9 @@ const STARTS_MAX = 5;
 /** Each call on a hung mount keeps a thread. This is enough for every volume of a full node. */
 const THREADS = process.env.DISKLOCK_THREADS ?? '256';
 
+/** Left to itself, V8 grows the young heap of a busy daemon to 100 MB and more, all of it garbage. */
+const NODE_FLAGS = ['--max-semi-space-size=1', '--optimize-for-size'];
+
 export type Launch = Readonly<{
   directory: RunDirectory;
   daemon: Daemon;
@@ -42,12 +45,16 @@ function favour(pid: number): void {
 
 function start({ directory, daemon, version, place }: Launch): { current: Started } {
   const log = openSync(directory.file(`${daemon}.log`), 'a', 0o600);
-  const child = spawn(process.execPath, [programPath(daemon), directory.path, version], {
-    cwd: '/',
-    detached: true,
-    stdio: ['pipe', 'ignore', log],
-    env: { UV_THREADPOOL_SIZE: THREADS, NODE_COMPILE_CACHE: process.env.NODE_COMPILE_CACHE },
-  });
+  const child = spawn(
+    process.execPath,
+    [...NODE_FLAGS, programPath(daemon), directory.path, version],
+    {
+      cwd: '/',
+      detached: true,
+      stdio: ['pipe', 'ignore', log],
+      env: { UV_THREADPOOL_SIZE: THREADS, NODE_COMPILE_CACHE: process.env.NODE_COMPILE_CACHE },
+    },
+  );
   closeSync(log);
   child.unref();
   const state: { current: Started } = { current: { outcome: 'running' } };
