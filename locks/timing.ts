@@ -37,6 +37,17 @@ export function dueAtMs(moment: Moment, proof: Proof): number {
   return proof.provenAtMs + afterMs(moment, proof.failoverAfterMs);
 }
 
+/**
+ * When to renew: at the last of a few fixed instants that is not after the renewal is due. A host's
+ * locks thus share their wake-ups, which cost more than the renewals themselves.
+ */
+export function renewAtMs(proof: Proof): number {
+  const dueMs = dueAtMs('renew', proof);
+  const stepMs = afterMs('renew', proof.failoverAfterMs) / 4;
+  // A timer may fire a little early, and that must not bring the next renewal forward by a step.
+  return Math.min(dueMs, Math.floor(dueMs / stepMs + 0.1) * stepMs);
+}
+
 export function seconds(ms: number): string {
   return `${Number((ms / 1000).toFixed(1))}s`;
 }

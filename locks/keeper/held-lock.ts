@@ -1,7 +1,7 @@
 import { Alarm, type Runtime } from '../runtime.ts';
 import { messageOf } from '../system-error.ts';
 import type { Coverage, Notice } from '../terms.ts';
-import { afterMs, dueAtMs } from '../timing.ts';
+import { afterMs, renewAtMs } from '../timing.ts';
 import type { Deadline } from '../watchdog/ladder.ts';
 import { describeVolumes, type GuardedLock, type RenewalReport } from '../watchdog/protocol.ts';
 import { guardedStorage } from './indirect.ts';
@@ -157,7 +157,7 @@ export class HeldLock {
     const { hold, resource } = this.grant;
     for (;;) {
       const proof = { provenAtMs: this.#provenAtMs, failoverAfterMs: resource.failoverAfterMs };
-      await this.#alarm.wait(dueAtMs('renew', proof) - this.#runtime.nowMs());
+      await this.#alarm.wait(renewAtMs(proof) - this.#runtime.nowMs());
       await this.#outlastCutOff();
       if (!this.#isRenewing) return;
       // Before the first answer the disk stays as it is, which the watchdog was told.
