@@ -46,6 +46,21 @@ function mayReplace(rival: Rival, request: LockRequest): boolean {
 /** A live holder renews ten times in its `failoverAfter`. */
 const seemsAlive = (rival: Rival): boolean => rival.silentMs < rival.failoverAfterMs / 2;
 
+const LOOK_AGAIN_MS = { least: 500, most: 2_000 };
+
+/**
+ * How long a waiter may go by one read of the whole record, unless a cheaper sign changes. Holders
+ * that renew on time cannot be replaced soon. A late look can only put a takeover off.
+ */
+export function lookAgainAfterMs(rivals: readonly Rival[]): number {
+  const { least, most } = LOOK_AGAIN_MS;
+  const times = rivals.map(({ silentMs, failoverAfterMs, neverStarted, isOffered, broken }) => {
+    const isSteady = silentMs < failoverAfterMs / 5 && !neverStarted && !isOffered && !broken;
+    return isSteady ? failoverAfterMs / 15 : least;
+  });
+  return times.length === 0 ? least : Math.max(least, Math.min(most, ...times));
+}
+
 /** Undefined if every rival may be replaced. Messages do not change as time passes. */
 export function obstacleFrom(rivals: readonly Rival[], request: LockRequest): Obstacle | undefined {
   const remaining = rivals.filter((rival) => !mayReplace(rival, request));

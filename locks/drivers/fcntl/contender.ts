@@ -4,7 +4,14 @@ import { modesConflict } from '../../terms.ts';
 import type { Attempt, Contender, LockRequest, Obstacle } from '../driver.ts';
 import { encodeSector } from '../sector.ts';
 import { checkUnheldSince } from '../succession.ts';
-import { isHeirOf, nameHolders, obstacleFrom, type Rival, Silence } from '../takeover.ts';
+import {
+  isHeirOf,
+  lookAgainAfterMs,
+  nameHolders,
+  obstacleFrom,
+  type Rival,
+  Silence,
+} from '../takeover.ts';
 import { readWitness, writeWitness } from '../witness.ts';
 import { LockFiles } from './files.ts';
 import { FcntlHold } from './hold.ts';
@@ -23,9 +30,6 @@ import {
   TURNSTILE_BYTE,
 } from './record.ts';
 import { historyOf, type Standing, standingOf } from './standing.ts';
-
-/** The kernel lock tells of most changes, and costs far less to ask than the record to read. */
-const VIEW_MAX_AGE_MS = 500;
 
 /** An attempt or a release is over within this time, unless something is wrong. */
 const MOMENT_MS = 500;
@@ -84,7 +88,10 @@ export class FcntlContender implements Contender {
   }
 
   async probe(): Promise<Obstacle | undefined> {
-    const isStale = !this.#view || this.#runtime.nowMs() - this.#view.readAtMs > VIEW_MAX_AGE_MS;
+    // The kernel lock tells of most changes, and costs far less to ask than the record to read.
+    const { readAtMs = -Infinity, rivals = [] } = this.#view ?? {};
+    const isStale =
+      this.#runtime.nowMs() - readAtMs > lookAgainAfterMs(this.#wasTaken ? rivals : []);
     if (isStale) await this.#followReplacement();
     const taken = await this.#kernelLockInTheWay();
     const isNews = isStale || taken !== this.#wasTaken || this.#view?.isUnsettled;

@@ -17,9 +17,6 @@ import type { Standing } from './standing.ts';
 import { Usher } from './usher.ts';
 import { CONTENDED, type Rules, type Sight, Watch } from './watch.ts';
 
-/** Two sectors tell of most changes, and cost far less to read than the whole area. */
-const SIGHT_MAX_AGE_MS = 500;
-
 const BACKOFF_MS = { first: 20, max: 1_000 };
 
 /** A value that an abandoned ballot left behind takes one ballot to clear. */
@@ -141,14 +138,14 @@ export class LeaseContender implements Contender {
 
   get #freshSight(): Sight | undefined {
     const sight = this.#last?.sight;
-    return sight && this.#runtime.nowMs() - sight.readAtMs < SIGHT_MAX_AGE_MS ? sight : undefined;
+    return sight && this.#runtime.nowMs() < sight.staleAtMs ? sight : undefined;
   }
 
   async #sight(): Promise<Sight> {
     const [last, fresh] = [this.#last, this.#freshSight];
     // The sign is read first, so that it never includes a change which the sight has missed.
-    const sign = fresh?.obstacle ? await this.#sign(fresh) : undefined;
-    if (last && sign !== undefined && sign === last.sign) return last.sight;
+    const sign = last?.sight.obstacle ? await this.#sign(last.sight) : undefined;
+    if (fresh && sign !== undefined && sign === last?.sign) return fresh;
     await this.#disks.ask((it) => it.verify().catch(unlessMissing));
     const sight = await this.#watch.look();
     this.#checkVersion(sight);
@@ -156,6 +153,7 @@ export class LeaseContender implements Contender {
     return sight;
   }
 
+  /** Two sectors tell of most changes, and cost far less to read than the whole area. */
   async #sign({ inTheWay }: Sight): Promise<string> {
     const indexes = [LEADER_SECTOR, ...(inTheWay ? [hostSectorIndex(inTheWay)] : [])];
     const text = (sector: Uint8Array): string =>

@@ -2,7 +2,7 @@ import type { Runtime } from '../../runtime.ts';
 import { type Mode, modesConflict } from '../../terms.ts';
 import type { LockRequest, Obstacle } from '../driver.ts';
 import { checkUnheldSince } from '../succession.ts';
-import { isHeirOf, obstacleFrom, type Rival, Silence } from '../takeover.ts';
+import { isHeirOf, lookAgainAfterMs, obstacleFrom, type Rival, Silence } from '../takeover.ts';
 import type { DeltaLease } from './format/delta.ts';
 import type { Claim } from './format/host-sector.ts';
 import type { Resource } from './format/resource.ts';
@@ -48,7 +48,7 @@ export type Sight = Readonly<{
   inTheWay: number | undefined;
   /** sanlock hosts that died while they held the lease shared. */
   deadSharers: readonly Peer[];
-  readAtMs: number;
+  staleAtMs: number;
   seenOn: ReadonlySet<Replica>;
 }>;
 
@@ -142,7 +142,8 @@ export class Watch {
       deadSharers: obstacle
         ? []
         : peers.flatMap(({ peer }) => (peer.mode === 'shared' ? peer : [])),
-      readAtMs: issuedAtMs,
+      // A waiter's sign covers one rival only.
+      staleAtMs: issuedAtMs + lookAgainAfterMs(rivals.length === 1 ? rivals : []),
       seenOn: new Set(answers.keys()),
     };
   }
