@@ -19,6 +19,7 @@ export class Keeper {
     this.#link = survivor?.link;
     this.#host = {
       ports,
+      waits: new Set(),
       link: () => this.#link,
       hasStopped: ({ hostId, bootId }) =>
         this.stoppedHosts.some((it) => it.hostId === hostId && it.bootId === bootId),

@@ -24,6 +24,7 @@ const WITHDRAWN_PAUSE_MS = 500;
 /** What an owner needs of the keeper that has it. */
 export interface Host {
   readonly ports: KeeperPorts;
+  readonly waits: Set<Wait>;
   link(): WatchdogLink | undefined;
   hasStopped(boot: Boot): boolean;
   forget(owner: Owner): void;
@@ -184,6 +185,7 @@ export class Owner {
       ...search,
       identity: this.spec.identity,
       orders: this.#orders,
+      crowd: this.#host.waits,
       // Every waiter is the heir of whatever is offered to it.
       heirKeys: [heirKeyOf(this.spec.id), ...search.heirKeys],
       hasStopped: (boot) => this.#host.hasStopped(boot),

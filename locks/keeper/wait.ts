@@ -8,13 +8,16 @@ import { withLockspace } from './indirect.ts';
 import type { KeeperPorts } from './ports.ts';
 import { describeLocation, type ResourceSpec } from './protocol.ts';
 
-const POLL_MS = 40;
+const POLL_MS = 10;
+/** A host's waits share one budget of looks: each rests this long for each that there is. */
+const POLL_PER_WAIT_MS = 5;
 /** Where a look is slow, a waiter rests this many times as long, so as not to load the storage. */
 const REST_FACTOR = 8;
 const POLL_MAX_MS = 500;
 const TROUBLE_RETRY_MS = 1_000;
 const SLOW_MS = 5_000;
 const HEIR_RETRIES = 20;
+const HEIR_RETRY_MS = 40;
 
 export type Grant = Readonly<{ resource: ResourceSpec; target: Target; hold: Hold }>;
 
@@ -34,6 +37,8 @@ export type Waiter = Readonly<{
   /** By resource: refuse if anyone has held it since that grant. */
   after?: ReadonlyMap<string, Mark>;
   heirKeys: readonly string[];
+  /** The host's waits that are under way. Each is in it while it runs. */
+  crowd: Set<Wait>;
   hasStopped(boot: Boot): boolean;
   /** A grant that no watchdog can guard would only be given back. */
   canBeGuarded(): boolean;
@@ -85,6 +90,8 @@ export class Wait {
   /** Undefined once `signal` aborts. That ends no system call: a late grant is given back. */
   async run(signal: AbortSignal): Promise<Grant[] | undefined> {
     const { runtime } = this.#ports;
+    const { crowd } = this.#waiter;
+    crowd.add(this);
     try {
       while (!signal.aborted) {
         let pauseMs = POLL_MS;
@@ -92,7 +99,7 @@ export class Wait {
           const beganAtMs = runtime.nowMs();
           const round = await this.#noticingSlowness(this.#round(signal));
           const restMs = REST_FACTOR * (runtime.nowMs() - beganAtMs);
-          pauseMs = Math.min(Math.max(POLL_MS, restMs), POLL_MAX_MS);
+          pauseMs = Math.min(Math.max(POLL_MS, POLL_PER_WAIT_MS * crowd.size, restMs), POLL_MAX_MS);
           if ('grants' in round && !signal.aborted) return round.grants;
           if ('grants' in round) await Promise.all(round.grants.map(giveBack));
           else this.#reportObstacles(round.obstacles);
@@ -105,6 +112,7 @@ export class Wait {
       }
       return undefined;
     } finally {
+      crowd.delete(this);
       await Promise.all(this.#resources.map((resource) => this.#close(resource)));
     }
   }
@@ -140,7 +148,7 @@ export class Wait {
     for (;;) {
       const obstacle = await this.#take(resource, grants);
       if (!obstacle?.passing || retries-- === 0) return obstacle;
-      await this.#ports.runtime.sleep(POLL_MS * this.#ports.runtime.random());
+      await this.#ports.runtime.sleep(HEIR_RETRY_MS * this.#ports.runtime.random());
     }
   }
 
