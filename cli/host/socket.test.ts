@@ -224,7 +224,9 @@ describe.concurrent('the socket', () => {
     const space = ['--lockspace', host.data];
     const lock = [...space, '--driver', 'lease', '--key', 'db', '--host-ids', '8'];
     const stream = (await run(context, host, ...lock)).follow();
-    context.onTestFinished(async () => void (await host.disklock('lockspace', 'remove', ...space)));
+    context.onTestFinished(async () => {
+      await host.disklock('lockspace', 'remove', ...space);
+    });
     await host.json('lockspace', 'add', ...space, '--host-ids', '7');
     await host.json(
       'event',

@@ -1,7 +1,7 @@
 import type { DiskFile, Volume } from '../disk.ts';
 import type { Boot, Holder, Identity, Mode, Notice, Takeover } from '../terms.ts';
 import type { Lockspace } from './lockspace.ts';
-import type { Order } from './orders.ts';
+import type { Order, Renewal } from './orders.ts';
 import type { Mark } from './succession.ts';
 
 /**
@@ -56,14 +56,6 @@ export interface Contender {
   tryAcquire(): Promise<Attempt>;
   close(): Promise<void>;
 }
-
-export type Renewal =
-  /** Nobody has taken the lock, and nobody can within `failoverAfter` of `hold.provenAtMs`. */
-  | { kind: 'renewed'; isRecalled?: true }
-  /** As `renewed`, but someone broke the lock: stop the owner, renewing until it is quiet. */
-  | { kind: 'revoked'; why: Notice }
-  /** Kill the owner now. */
-  | { kind: 'lost'; why: Notice };
 
 /**
  * A grant that is kept for an heir. It is in the way of all others as before, and the heir's grant

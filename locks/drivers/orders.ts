@@ -1,6 +1,5 @@
 import * as z from 'zod';
-import { tokenSchema } from '../terms.ts';
-import type { Renewal } from './driver.ts';
+import { type Notice, tokenSchema } from '../terms.ts';
 
 /**
  * `ask`: the holder is to release, or else be stopped. `force`: it is killed. `break`: it is killed,
@@ -37,6 +36,14 @@ export function mergeOrders(copies: readonly Orders[]): Orders {
     merged[field] = Math.max(0, ...copies.map((it) => it[field]));
   return merged;
 }
+
+export type Renewal =
+  /** Nobody has taken the lock, and nobody can within `failoverAfter` of `hold.provenAtMs`. */
+  | { kind: 'renewed'; isRecalled?: true }
+  /** As `renewed`, but someone broke the lock: stop the owner, renewing until it is quiet. */
+  | { kind: 'revoked'; why: Notice }
+  /** Kill the owner now. */
+  | { kind: 'lost'; why: Notice };
 
 /** The outcome of a renewal that found nothing else wrong. */
 export function renewalUnder(orders: Orders, token: number): Renewal {

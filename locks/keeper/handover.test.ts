@@ -229,7 +229,7 @@ describe.concurrent('an owner that runs without its lock', () => {
     await host.restart('keeper');
     context.expect(owner.status?.phase).toBe('unlocked');
     // Only cgroup v1 has no bar.
-    if (!enclosure.pids) return void context.expect(startContainer('later')).toBe('EAGAIN');
+    if (!enclosure.pids) return context.expect(startContainer('later')).toBe('EAGAIN');
     startContainer('later');
     context.expect(await owner.reaches('fenced')).toMatchObject({ reason: 'RestartedUnlocked' });
     context.expect(owner.enclosure.state()).toBe('empty');

@@ -42,7 +42,7 @@ const withDriver =
     return { ...ports, drivers: Object.fromEntries(drivers) as Drivers };
   };
 
-const withRequest = (change: Partial<LockRequest>) =>
+const withRequest = (change: Partial<LockRequest>): ((ports: KeeperPorts) => KeeperPorts) =>
   withDriver((driver) => ({
     contend: (target, request) => driver.contend(target, { ...request, ...change }),
   }));
@@ -56,7 +56,7 @@ function flushingOnlyAtTheEnd(ports: KeeperPorts): KeeperPorts {
     },
   });
   const sparing = withVolume((volume) => ({
-    flush: async () => void (isLeaving || (await volume.flush())),
+    flush: async () => (isLeaving ? undefined : volume.flush()),
   }));
   return sparing({ ...ports, store });
 }

@@ -63,47 +63,59 @@ async function take(owner: Owner, order: TakeOrder, { takers }: Client): Promise
   return owner.take(order).finally(() => takers.delete(owner));
 }
 
-function handle(request: ParsedKeeperRequest, keeper: Keeper, client: Client): unknown {
-  const known = (ownerId: string): Owner => {
-    const owner = keeper.owners.get(ownerId);
-    if (!owner) throw new Error(`The owner ${ownerId} is not registered.`);
-    return owner;
-  };
+function known({ owners }: Keeper, ownerId: string): Owner {
+  const owner = owners.get(ownerId);
+  if (!owner) throw new Error(`The owner ${ownerId} is not registered.`);
+  return owner;
+}
+
+type ChangeRequest = Extract<
+  ParsedKeeperRequest,
+  { op: 'letIn' | 'bar' | 'take' | 'cancelTake' | 'drop' | 'nameHeir' | 'signals' }
+>;
+
+/** The requests about an owner that runs. */
+function change(request: ChangeRequest, keeper: Keeper, client: Client): unknown {
   switch (request.op) {
-    case 'hello':
-    case 'vitals':
-    case 'tend':
-      return undefined;
+    case 'letIn':
+      return known(keeper, request.ownerId).letIn();
+    case 'bar':
+      return known(keeper, request.ownerId).tenure?.changes.bar();
+    case 'take':
+      return take(known(keeper, request.ownerId), request.order, client);
+    case 'cancelTake':
+      return keeper.owners.get(request.ownerId)?.cancelTake();
+    case 'drop':
+      return known(keeper, request.ownerId).drop(request.names);
+    case 'nameHeir':
+      return keeper.owners.get(request.ownerId)?.tenure?.changes.nameHeir(request.succession);
+    case 'signals':
+      return keeper.owners.get(request.ownerId)?.signals() ?? [];
+  }
+}
+
+function handle(
+  request: Exclude<ParsedKeeperRequest, { op: 'hello' | 'vitals' | 'tend' }>,
+  keeper: Keeper,
+  client: Client,
+): unknown {
+  switch (request.op) {
     case 'register':
       return void client.registered.set(request.owner.id, keeper.register(request.owner));
     case 'addResource':
-      return known(request.ownerId).addResource(request.resource);
+      return known(keeper, request.ownerId).addResource(request.resource);
     case 'acquire':
-      return known(request.ownerId).acquire(request.count);
+      return known(keeper, request.ownerId).acquire(request.count);
     case 'release':
       return keeper.owners.get(request.ownerId)?.release();
     case 'withdraw':
       return keeper.owners.get(request.ownerId)?.withdraw();
     case 'fence':
-      return known(request.ownerId).fence(request.why);
+      return known(keeper, request.ownerId).fence(request.why);
     case 'break':
       return keeper.owners.get(request.ownerId)?.break(request.name, request.token, request.order);
-    case 'letIn':
-      return known(request.ownerId).letIn();
-    case 'bar':
-      return known(request.ownerId).tenure?.changes.bar();
-    case 'take':
-      return take(known(request.ownerId), request.order, client);
-    case 'cancelTake':
-      return keeper.owners.get(request.ownerId)?.cancelTake();
-    case 'drop':
-      return known(request.ownerId).drop(request.names);
-    case 'nameHeir':
-      return keeper.owners.get(request.ownerId)?.tenure?.changes.nameHeir(request.succession);
-    case 'signals':
-      return keeper.owners.get(request.ownerId)?.signals() ?? [];
     case 'mounted': {
-      const { tenure } = known(request.ownerId);
+      const { tenure } = known(keeper, request.ownerId);
       if (!tenure?.granted || tenure.isVacated) throw new Error('The owner holds no lock.');
       return tenure.noteMounted(request.storages);
     }
@@ -116,5 +128,7 @@ function handle(request: ParsedKeeperRequest, keeper: Keeper, client: Client): u
         ownerId === undefined ? [...keeper.owners.values()] : [keeper.owners.get(ownerId)];
       return owners.flatMap((owner) => owner?.status ?? []);
     }
+    default:
+      return change(request, keeper, client);
   }
 }

@@ -39,7 +39,13 @@ export class Moves {
     const { timeline, scenario } = this.#world;
     const kind = timeline.random.pick(['cold', 'live', 'live', 'rest']);
     const host = timeline.random.pick([...scenario.hosts.keys()]);
-    const wishes = source.stakes.map(({ mount: _, fencing: __, ...wish }) => wish);
+    const wishes = source.stakes.map(({ lock, mode, failoverAfterMs, takeover, onLoss }) => ({
+      lock,
+      mode,
+      failoverAfterMs,
+      takeover,
+      onLoss,
+    }));
     const heir = kind === 'rest' ? undefined : this.#world.admit({ host, wishes }, () => {});
     const pods = heir ? [source, heir] : [source];
     timeline.trace?.(`MOVE ${kind} of ${pods.map(({ id }) => id).join(' to ')}`);
