@@ -10,7 +10,7 @@ import { STAMPED_FILES, Writer } from './writer.ts';
 export const FAILOVER_AFTER_MS = 12_000;
 export const FENCED = 76;
 
-const RUN_DIRECTORY = '/run/disklock';
+export const RUN_DIRECTORY = '/run/disklock';
 
 export type Role = Readonly<{
   /** What guards the writer. */

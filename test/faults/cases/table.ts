@@ -1,5 +1,6 @@
 import type { Storage } from '../lab/lab.ts';
 import type { Scene } from '../scene.ts';
+import { handoverCase } from './handover.ts';
 import { flockControlCase } from './partitions.ts';
 import { pauseCases } from './pause.ts';
 import { breakCases, deletedRecordCase } from './people.ts';
@@ -8,6 +9,7 @@ import { droppedFlockControlCase, longOutageCase, serverCases } from './server.t
 
 /** The faults that `fcntl` must stand. Guests are slow, so they skip what does not differ. */
 export function faultTable(storage: Storage, current: () => Scene): void {
+  handoverCase(current);
   flockControlCase(storage, current);
   serverCases(storage, current);
   droppedFlockControlCase(current);
