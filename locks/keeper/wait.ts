@@ -11,7 +11,7 @@ import { describeLocation, type ResourceSpec } from './protocol.ts';
 const POLL_MS = 10;
 /** A host's waits share one budget of looks: each rests this long for each that there is. */
 const POLL_PER_WAIT_MS = 5;
-/** Where a look is slow, a waiter rests this many times as long, so as not to load the storage. */
+/** Where two looks in a row are slow, a waiter rests this many times as long, to spare the storage. */
 const REST_FACTOR = 8;
 const POLL_MAX_MS = 500;
 const TROUBLE_RETRY_MS = 1_000;
@@ -92,13 +92,16 @@ export class Wait {
     const { runtime } = this.#ports;
     const { crowd } = this.#waiter;
     crowd.add(this);
+    let lastTookMs = 0;
     try {
       while (!signal.aborted) {
         let pauseMs = POLL_MS;
         try {
           const beganAtMs = runtime.nowMs();
           const round = await this.#noticingSlowness(this.#round(signal));
-          const restMs = REST_FACTOR * (runtime.nowMs() - beganAtMs);
+          const tookMs = runtime.nowMs() - beganAtMs;
+          const restMs = REST_FACTOR * Math.min(tookMs, lastTookMs);
+          lastTookMs = tookMs;
           pauseMs = Math.min(Math.max(POLL_MS, POLL_PER_WAIT_MS * crowd.size, restMs), POLL_MAX_MS);
           if ('grants' in round && !signal.aborted) return round.grants;
           if ('grants' in round) await Promise.all(round.grants.map(giveBack));
