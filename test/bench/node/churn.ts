@@ -12,7 +12,7 @@ import { nowMs, sum } from '../sampling.ts';
 import { anonymousMb, descriptors } from '../usage.ts';
 
 /** Between the owners of one lane. A kubelet is far slower. */
-const REST_MS = 250;
+const REST_MS = 1_000;
 const SETTLE_MS = 2_000;
 /** The heap grows and shrinks by about this much with no leak. */
 const MEMORY_SLACK_MB = 5;
@@ -40,7 +40,7 @@ async function churn(
       await host.end(await host.owner([lock]));
       owners++;
       leastMb = Math.min(leastMb, anonymousMb(host.pids));
-      await sleep(2 * REST_MS * Math.random());
+      await sleep(Math.min(2 * REST_MS * Math.random(), Math.max(0, untilMs - nowMs())));
     } while (nowMs() < untilMs);
   };
   await Promise.all([...locks, ...locks].map(lane));
