@@ -38,5 +38,7 @@ export type KeeperPorts = Readonly<{
   findVolume(storage: Storage): Promise<Volume | undefined>;
   enclosure(spec: EnclosureSpec): Enclosure;
   publish(status: OwnerStatus): void;
+  /** Replaces the least time between a waiter's looks. Safety does not rest on it. */
+  pollMs?: number;
   noteRenewal?(tookMs: number, hasFailed: boolean): void;
 }>;

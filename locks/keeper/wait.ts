@@ -89,20 +89,20 @@ export class Wait {
 
   /** Undefined once `signal` aborts. That ends no system call: a late grant is given back. */
   async run(signal: AbortSignal): Promise<Grant[] | undefined> {
-    const { runtime } = this.#ports;
+    const { runtime, pollMs = POLL_MS } = this.#ports;
     const { crowd } = this.#waiter;
     crowd.add(this);
     let lastTookMs = 0;
     try {
       while (!signal.aborted) {
-        let pauseMs = POLL_MS;
+        let pauseMs = pollMs;
         try {
           const beganAtMs = runtime.nowMs();
           const round = await this.#noticingSlowness(this.#round(signal));
           const tookMs = runtime.nowMs() - beganAtMs;
           const restMs = REST_FACTOR * Math.min(tookMs, lastTookMs);
           lastTookMs = tookMs;
-          pauseMs = Math.min(Math.max(POLL_MS, POLL_PER_WAIT_MS * crowd.size, restMs), POLL_MAX_MS);
+          pauseMs = Math.min(Math.max(pollMs, POLL_PER_WAIT_MS * crowd.size, restMs), POLL_MAX_MS);
           if ('grants' in round && !signal.aborted) return round.grants;
           if ('grants' in round) await Promise.all(round.grants.map(giveBack));
           else this.#reportObstacles(round.obstacles);

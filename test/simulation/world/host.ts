@@ -137,7 +137,8 @@ export class RunningHost {
       attach(process, this.watchdog, patienceMs, (it) => keeper.running?.hearWatchdog(it));
 
     let watchdog = await connect();
-    const ports = this.#keeperPorts(process);
+    // At the real rate, most steps would be looks that find nothing new.
+    const ports = { ...this.#keeperPorts(process), pollMs: 40 };
     const running = new Keeper(this.#world.wiring.keeper?.(ports) ?? ports, saved, watchdog);
     keeper.running = running;
     this.sidecar.connected(running);
