@@ -9,7 +9,7 @@ import { type Cluster, SYSTEM_NAMESPACE } from '../../cluster/cluster.ts';
 import { until } from '../../cluster/exec.ts';
 import type { Space } from '../../e2e/support/space.ts';
 import type { Bench, Figure } from '../bench.ts';
-import { type Row, spreadOf } from '../rows.ts';
+import { type Row, round, spreadOf } from '../rows.ts';
 import { interleave, sum, timed } from '../sampling.ts';
 import { megabytesIn } from '../usage.ts';
 import { Fleet, LOCKS_PER_NODE } from './fleet.ts';
@@ -35,12 +35,13 @@ async function restart(cluster: Cluster, fleet: Fleet): Promise<void> {
   await fleet.change();
 }
 
-/** Of the greater replica, which is the leader, since it started. */
-async function peakMb(cluster: Cluster): Promise<number> {
-  const pids = (await replicas(cluster)).flatMap((it) =>
-    pidsOf(it.metadata?.uid ?? 'none', '/opt/disklock/operator.mjs'),
+/** Of the greatest of its pods, since that started. */
+async function peakMb(cluster: Cluster, part: 'operator' | 'sidecar'): Promise<number> {
+  const pods = await cluster.list('pods', SYSTEM_NAMESPACE, `app.kubernetes.io/component=${part}`);
+  const pids = pods.flatMap((it) =>
+    pidsOf(it.metadata?.uid ?? 'none', `/opt/disklock/${part}.mjs`),
   );
-  if (pids.length === 0) throw new Error("The operator's processes cannot be seen here.");
+  if (pids.length === 0) throw new Error(`The ${part}'s processes cannot be seen here.`);
   return Math.max(
     ...pids.map((pid) => megabytesIn(readFileSync(`/proc/${pid}/status`, 'utf8'), 'VmHWM')),
   );
@@ -98,7 +99,13 @@ async function survey(bench: Bench, cluster: Cluster, space: Space, fleet: Fleet
     { name: 'idle-writes', value: writes, target: 0, unit: 'writes', detail: `in ${seconds} s` },
     { name: 'status', value: ours.p99, target: 1000, unit: 'ms', ours },
     await admission(space, fleet, rounds),
-    { name: 'memory', value: await peakMb(cluster), target: 300, unit: 'MB', detail: 'peak RSS' },
+    {
+      name: 'memory',
+      value: await peakMb(cluster, 'operator'),
+      target: 300,
+      unit: 'MB',
+      detail: `peak RSS; a sidecar's is ${round(await peakMb(cluster, 'sidecar'))} MB`,
+    },
   ];
 }
 
