@@ -76,6 +76,11 @@ export class GuardLine {
     if (!hasReached(this.stage, 'terminating')) this.stage = 'healthy';
   }
 
+  /** For a lock that an earlier keeper had guarded, and that we could not adopt. */
+  disarmLost(name: string): void {
+    this.#link?.disarm(this.#owner.id, name);
+  }
+
   hear({ stage, why }: StageReport): void {
     if (this.#locks.size === 0) return;
     this.stage = stage;

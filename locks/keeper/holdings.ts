@@ -127,7 +127,12 @@ export class Holdings {
     const lost = saved.filter(({ resource }) => !this.find(resource.name));
     await Promise.all([
       ...flushes,
-      ...lost.map(({ opened }) => opened && this.flushUnopened(opened.storage)),
+      ...lost.map(async ({ opened, resource }) => {
+        if (!opened) return;
+        await this.flushUnopened(opened.storage);
+        // A watchdog with no descriptors cannot prove this by itself, and would reset the node.
+        this.line.disarmLost(resource.name);
+      }),
     ]);
     onFlushed();
     await Promise.all(releases);

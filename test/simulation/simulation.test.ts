@@ -43,6 +43,19 @@ test('a seed replays its run exactly, whatever ran before, traced or not', async
   expect((await simulate(1)).steps).toBe(first.steps);
 });
 
+test('a watchdog that could copy no descriptor is left with no guard', async () => {
+  let fences = 0;
+  for (let seed = 1; seed <= 5; seed++) {
+    const outcome = await simulate(seed, {
+      ...CONTROLS['no-adoption'],
+      waivedRules: ['no needless kill'],
+    });
+    expect(outcome.violation).toBeUndefined();
+    fences += outcome.fences;
+  }
+  expect(fences).toBeGreaterThan(0);
+});
+
 describe('with a protection taken away', () => {
   test.each(Object.entries(CONTROLS))('%s is found out', async (_, control) => {
     expect(await firstViolation(control)).toMatchObject({ rule: control.breaks });
