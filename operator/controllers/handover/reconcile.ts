@@ -8,6 +8,7 @@ import {
 import { stamp } from '../../../crds/meta.ts';
 import { hasCode } from '../../../kube/api-error.ts';
 import { keyOf, lockHandovers } from '../../../kube/resources.ts';
+import { countHandover } from '../../metrics.ts';
 import type { Context } from '../context.ts';
 import { safeMessage, safeReason } from '../wording.ts';
 import { firstStatus, type Judgement, judgeHandover, type Side } from './judge.ts';
@@ -126,6 +127,10 @@ async function publish(
   if (isDeepStrictEqual(JSON.parse(JSON.stringify(status)), handover.status)) return;
   const { metadata } = handover;
   await client.setStatus(lockHandovers, metadata, status, signal);
+  if (progress.phase === 'Succeeded' || progress.phase === 'Failed') {
+    const durationMs = now.getTime() - Date.parse(metadata.creationTimestamp);
+    countHandover({ mode: handover.spec.mode, outcome: progress.phase, durationMs });
+  }
   if (!isStalled && progress.phase === before.phase) return;
   const type = isStalled || progress.phase === 'Failed' ? 'Warning' : 'Normal';
   await events.record(lockHandovers, metadata, { type, reason, message }, '');
