@@ -45,7 +45,7 @@ describe.concurrent('without a cluster', () => {
       [['inspect', 'a.'.repeat(40)], 'too deep'],
       [['status', '-o', 'yaml', '--json'], 'contradict'],
       [['status', '--\x1b[2J'], "unknown option '--\\u{1b}[2J'"],
-    ]) {
+    ] as const) {
       context
         .expect(await disklock(...words))
         .toEqual({ status: 64, stdout: '', stderr: context.expect.stringContaining(cause) });

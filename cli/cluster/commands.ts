@@ -4,8 +4,8 @@ import type { DoctorFlags } from './doctor/doctor.ts';
 import type { InspectFlags } from './inspect.ts';
 import type { StatusFlags } from './status.ts';
 
-const INSPECT_NOTES = `A path starts at locks or pods (of the namespace), or at nodes or lockspaces, and goes on by name.
--1 is a list's last item. A path in parentheses gives the key. Quote a key that has dots.
+const INSPECT_NOTES = `A path starts at locks, pods or handovers (of the namespace), or at nodes or lockspaces, and goes on
+by name. -1 is a list's last item. A path in parentheses gives the key. Quote a key with dots.
 
 Exit status: 1 if the path leads to no value.`;
 

@@ -1,10 +1,20 @@
 import { hasRequest, parsePodRequest } from '../../crds/annotations.ts';
 import { InputError } from '../../crds/input-error.ts';
 import { GATE_CONTAINER, HELD_CONDITION } from '../../crds/names.ts';
-import { claimsOf, conditionOf, type Event, hasEnded, type Lock, type Pod } from './views.ts';
+import {
+  type Condition,
+  claimsOf,
+  conditionOf,
+  type Event,
+  type Handover,
+  hasEnded,
+  type Lock,
+  type Pod,
+} from './views.ts';
 
 export type Diagnosis = Readonly<{
-  state: 'Holding' | 'Waiting' | 'Stopped' | 'Unlocked' | 'Unknown' | 'Missing';
+  /** `StandingBy`: it runs, and is trusted not to write. */
+  state: 'Holding' | 'Waiting' | 'StandingBy' | 'Stopped' | 'Unlocked' | 'Unknown' | 'Missing';
   /** Has an entry in the troubleshooting page. */
   reason: string;
   message: string;
@@ -15,7 +25,8 @@ export type Diagnosis = Readonly<{
 export type Evidence = Readonly<{ locks: readonly Lock[]; warnings: readonly Event[] }>;
 
 const ABOUT_TO_TRY = ['', 'Acquiring', 'Starting', 'WaitingForGate'];
-const STOPPED = ['Paused', 'Fencing', 'Fenced', 'Released'];
+const STOPPED = ['Paused', 'Fencing', 'Fenced'];
+const LET_GO = ['Released', 'HandedOver'];
 
 /** Empty if it asks for none, or for what cannot be read. */
 export function requestOf(pod: Pod): readonly Readonly<{ name: string; mode: string }>[] {
@@ -28,24 +39,54 @@ export function requestOf(pod: Pod): readonly Readonly<{ name: string; mode: str
 }
 
 export function diagnose(pod: Pod, evidence: Evidence): Diagnosis {
-  const held = conditionOf(pod.status, HELD_CONDITION);
-  const since = held?.lastTransitionTime ?? pod.metadata.creationTimestamp;
   if (!pod.spec.initContainers.some(({ name }) => name === GATE_CONTAINER)) {
     return ungated(pod, evidence);
   }
-  if (hasEnded(pod) && held?.status !== 'True' && !STOPPED.includes(held?.reason ?? '')) {
-    const last = gateStateOf(pod)?.terminated?.message.trim() || pod.status.message;
-    return { state: 'Stopped', reason: 'Released', message: `The pod has ended. ${last}`.trim() };
+  const held = conditionOf(pod.status, HELD_CONDITION);
+  const since = held?.lastTransitionTime ?? pod.metadata.creationTimestamp;
+  const reported = held && {
+    state: stateOf(pod, held),
+    reason: held.reason,
+    message: held.message,
+    since,
+  };
+  if (hasEnded(pod) && reported?.state !== 'Holding' && reported?.state !== 'Stopped') {
+    return ended(pod);
   }
-  const reported = held && { reason: held.reason, message: held.message, since };
-  if (reported && held.status === 'True') return { state: 'Holding', ...reported };
-  if (reported && held.status === 'Unknown') return { state: 'Unknown', ...reported };
-  if (reported && STOPPED.includes(held.reason)) return { state: 'Stopped', ...reported };
-  const early = ABOUT_TO_TRY.includes(held?.reason ?? '') ? beforeGate(pod, evidence) : undefined;
-  const found = early ?? reported;
-  if (found) return { state: 'Waiting', ...found, since };
+  if (reported && (reported.state !== 'Waiting' || !ABOUT_TO_TRY.includes(reported.reason))) {
+    return reported;
+  }
+  const early = beforeGate(pod, evidence);
+  if (early) return { state: 'Waiting', ...early, since };
+  if (reported) return reported;
   const message = `Nothing is reported yet. If this lasts, run "kubectl disklock doctor", and read: kubectl logs ${pod.metadata.name} -n ${pod.metadata.namespace} -c ${GATE_CONTAINER}`;
   return { state: 'Unknown', reason: 'NotReported', message };
+}
+
+function stateOf(pod: Pod, { status, reason }: Condition): Diagnosis['state'] {
+  if (status !== 'False') return status === 'True' ? 'Holding' : 'Unknown';
+  if (reason === 'Incoming') return 'StandingBy';
+  if (!LET_GO.includes(reason)) return STOPPED.includes(reason) ? 'Stopped' : 'Waiting';
+  const runs = !hasEnded(pod) && pod.status.containerStatuses.some(({ state }) => state.running);
+  return runs ? 'StandingBy' : 'Stopped';
+}
+
+function ended(pod: Pod): Diagnosis {
+  const last = gateStateOf(pod)?.terminated?.message.trim() || pod.status.message;
+  return { state: 'Stopped', reason: 'Released', message: `The pod has ended. ${last}`.trim() };
+}
+
+/** Those under way, and the latest if it failed: that can be why a rollout stands still. */
+export function handoversOf(pod: Pod, all: readonly Handover[]): Handover[] {
+  const { name, creationTimestamp } = pod.metadata;
+  const own = all
+    .filter(({ from, to }) => from === name || to === name)
+    .toSorted((a, b) => a.created.localeCompare(b.created));
+  return own.filter((it) => {
+    if (it.phase !== 'Failed') return it.phase !== 'Succeeded';
+    // A StatefulSet's pod has the name of the one before it.
+    return it === own.at(-1) && it.created >= creationTimestamp;
+  });
 }
 
 const gateStateOf = (pod: Pod): Pod['status']['containerStatuses'][0]['state'] | undefined =>

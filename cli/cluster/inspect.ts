@@ -1,7 +1,8 @@
+import { inspect as inspectValue } from 'node:util';
 import { parseDocument } from 'yaml';
 import { type DottedPath, PathError, parsePath, valueAt } from '../../crds/dotted-path.ts';
 import { InputError, printable } from '../../crds/input-error.ts';
-import { lockNodes, lockspaces, type Resource } from '../../kube/resources.ts';
+import { lockHandovers, lockNodes, lockspaces, type Resource } from '../../kube/resources.ts';
 import { readTextFile } from '../../kube/text-file.ts';
 import { messageOf } from '../../locks/system-error.ts';
 import { EXIT, say } from '../exit.ts';
@@ -15,6 +16,7 @@ export type InspectFlags = ClusterFlags & Readonly<{ filename?: string; keysFrom
 const ROOTS: readonly Readonly<{ key: string; of: Resource<unknown>; isNamespaced?: true }>[] = [
   { key: 'locks', of: locks, isNamespaced: true },
   { key: 'pods', of: pods, isNamespaced: true },
+  { key: 'handovers', of: lockHandovers, isNamespaced: true },
   { key: 'nodes', of: lockNodes },
   { key: 'lockspaces', of: lockspaces },
 ];
@@ -82,9 +84,9 @@ function parseQuickly(text: string): unknown {
 function show(format: Format, path: DottedPath, document: unknown, keys: unknown): number {
   try {
     const value = valueAt(document, path, keys);
-    const isPlain = typeof value !== 'object' || value === null;
-    const chosen = isPlain || format === 'json' ? format : 'yaml';
-    printAs(chosen, value, isPlain ? [String(value)] : []);
+    if (typeof value === 'object' && value !== null) {
+      printAs(format === 'json' ? format : 'yaml', value, []);
+    } else printAs(format, value, [typeof value === 'string' ? value : inspectValue(value)]);
     return EXIT.ok;
   } catch (error) {
     if (!(error instanceof PathError)) throw error;

@@ -8,7 +8,7 @@ const UNSAFE = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/u;
 const nasty = fc
   .array(
     fc.constantFrom(
-      ...'\x1b\x07\n\r\t\0\x7f\x85\x9b\u2028\u202e\u2066\ufeff\u{e0041}a: "\\#é',
+      ...Array.from('\x1b\x07\n\r\t\0\x7f\x85\x9b\u2028\u202e\u2066\ufeff\u{e0041}a: "\\#é'),
       '\ud800',
     ),
   )

@@ -19,6 +19,7 @@ type Column = readonly [heading: string, cell: (lock: Lock) => Span | undefined]
 const NAMES_SHOWN_MAX = 3;
 const PHASE_TONES = new Map<string, Tone>([
   ['Held', 'good'],
+  ['HandingOver', 'warning'],
   ['Fencing', 'bad'],
   ['Unknown', 'bad'],
 ]);

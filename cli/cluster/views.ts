@@ -1,7 +1,7 @@
 // What the commands read of a cluster's objects. Lenient, since the cluster may be newer than we are.
 import * as z from 'zod';
 import { hasCode } from '../../kube/api-error.ts';
-import { diskLocks, podsAs, type Resource } from '../../kube/resources.ts';
+import { diskLocks, lockHandovers, podsAs, type Resource } from '../../kube/resources.ts';
 
 const text = z.string().default('');
 const list = <T extends z.ZodType>(item: T): z.ZodDefault<z.ZodArray<T>> =>
@@ -65,10 +65,30 @@ export const Lock = z.object({
 export type Lock = z.infer<typeof Lock>;
 export const locks: Resource<Lock> = { ...diskLocks, schema: Lock };
 
+const Handover = z
+  .object({
+    metadata: Meta,
+    spec: z.object({ from: text, to: text, mode: text }),
+    status: z.object({ phase: z.string().default('Pending'), conditions: Conditions }).prefault({}),
+  })
+  .transform(({ metadata, spec, status }) => ({
+    name: metadata.name,
+    created: metadata.creationTimestamp,
+    ...spec,
+    phase: status.phase,
+    reason: conditionOf(status, 'Ready')?.reason ?? '',
+    message: conditionOf(status, 'Ready')?.message ?? 'The operator has not seen it yet.',
+  }));
+export type Handover = z.infer<typeof Handover>;
+export const handovers: Resource<Handover> = { ...lockHandovers, schema: Handover };
+
 const State = z.object({ reason: text, message: text, exitCode: z.number().optional() });
 const ContainerStatus = z.object({
   name: z.string(),
-  state: z.object({ waiting: State.optional(), terminated: State.optional() }).prefault({}),
+  state: z
+    .object({ waiting: State, running: z.object({}), terminated: State })
+    .partial()
+    .prefault({}),
 });
 
 const Pod = z.object({

@@ -1,15 +1,25 @@
 import { keyOf } from '../../kube/resources.ts';
 import { EXIT } from '../exit.ts';
-import { type Diagnosis, diagnose, diagnoseAbsence, requestOf } from './diagnosis.ts';
+import { type Diagnosis, diagnose, diagnoseAbsence, handoversOf, requestOf } from './diagnosis.ts';
 import { ageOf, type Line, table, type Tone } from './output.ts';
 import type { Session } from './session.ts';
-import { conditionOf, events, type Lock, locks, pods, unlessForbidden } from './views.ts';
+import {
+  conditionOf,
+  events,
+  type Handover,
+  handovers,
+  type Lock,
+  locks,
+  pods,
+  unlessForbidden,
+} from './views.ts';
 
 type Asked = Readonly<{ name: string; mode: string; status: Lock['status'] }>;
 
 const HEADLINES: Readonly<Record<Diagnosis['state'], readonly [string, Tone]>> = {
   Holding: ['holds its locks', 'good'],
   Waiting: ['waits', 'warning'],
+  StandingBy: ['runs without its locks', 'warning'],
   Stopped: ['is stopped', 'bad'],
   Unlocked: ['has no lock', 'warning'],
   Unknown: ['is in an unknown state', 'bad'],
@@ -21,9 +31,10 @@ const HOLDERS_SHOWN_MAX = 5;
 export async function why(session: Session, typed: string): Promise<number> {
   const { client, namespace } = session;
   const ref = session.refOf(pods, typed);
-  const [found, known, warnings = []] = await Promise.all([
+  const [found, known, passing = [], warnings = []] = await Promise.all([
     client.get(pods, ref),
     client.all(locks, { namespace }),
+    unlessForbidden(client.all(handovers, { namespace })),
     unlessForbidden(client.all(events, { namespace, fieldSelector: 'type=Warning' })),
   ]);
   const evidence = {
@@ -32,7 +43,7 @@ export async function why(session: Session, typed: string): Promise<number> {
   };
   const absence = found ? undefined : diagnoseAbsence(ref.name, evidence);
   if (absence) {
-    session.show({ ...ref, ...absence, locks: [] }, describe(keyOf(ref), absence, []));
+    session.show({ ...ref, ...absence, locks: [], handovers: [] }, describe(keyOf(ref), absence));
     return EXIT.ok;
   }
   const pod = found ?? (await session.find(pods, typed));
@@ -42,11 +53,17 @@ export async function why(session: Session, typed: string): Promise<number> {
   });
   const node = pod.spec.nodeName;
   const subject = node ? `${keyOf(ref)} on ${node}` : keyOf(ref);
-  session.show({ ...ref, node, ...diagnosis, locks: asked }, describe(subject, diagnosis, asked));
+  const own = handoversOf(pod, passing);
+  const details = [
+    ...own.flatMap(describeHandover),
+    ...asked.flatMap((lock) => describeLock(lock, diagnosis.message)),
+  ];
+  const value = { ...ref, node, ...diagnosis, locks: asked, handovers: own };
+  session.show(value, describe(subject, diagnosis, details));
   return EXIT.ok;
 }
 
-function describe(subject: string, diagnosis: Diagnosis, asked: readonly Asked[]): Line[] {
+function describe(subject: string, diagnosis: Diagnosis, details: readonly Line[] = []): Line[] {
   const { state, reason, message, since } = diagnosis;
   const [text, tone] = HEADLINES[state];
   const age = ageOf(since);
@@ -55,9 +72,14 @@ function describe(subject: string, diagnosis: Diagnosis, asked: readonly Asked[]
   return [
     [`${subject} `, headline, `: ${reason}${age && ` (${age})`}`],
     `  ${message}`,
-    ...asked.flatMap((lock) => describeLock(lock, message)),
+    ...details,
     ...(isWell ? [] : ['', `More: docs/troubleshooting.md#${reason.toLowerCase()}`]),
   ];
+}
+
+function describeHandover({ name, mode, from, to, phase, reason, message }: Handover): Line[] {
+  const said = reason && reason !== phase ? `${reason}: ${message}` : message;
+  return ['', `${mode} handover ${name}, from ${from} to ${to}: ${phase}`, `  ${said}`];
 }
 
 function describeLock({ name, mode, status }: Asked, said: string): Line[] {

@@ -22,7 +22,7 @@ const OTHER_USES =
 const NOT_REASONS = new Set(
   `True False Unknown Normal Warning Succeeded Failed Pod DiskLock LockNode Lockspace BeforeMount
    FailoverReady Degraded PodScheduled Volume Alone Live Dead Fail NotFound
-   Holding Stopped Unlocked Missing`.split(/\s+/),
+   Holding StandingBy Stopped Unlocked Missing`.split(/\s+/),
 );
 
 const wordsIn = (source) =>

@@ -43,7 +43,7 @@ const node = (keeperUp) => ({
 const fences = (values) => ({ 'disklock_fences_total{node="a",reason="LockBroken"}': values });
 
 // An hour of samples, one a minute, at whose end the alert fires; and an hour for which it is quiet.
-const CASES = [
+const CASES: [alert: string, fires: object, isQuiet: object][] = [
   [
     'DiskLockRenewalLate',
     { ...failover, [`disklock_time_to_fence_seconds{${pod}}`]: '13x59 6' },
@@ -56,6 +56,11 @@ const CASES = [
     'DiskLockPodStuck',
     { 'disklock_waiting_seconds{reason="TakeoverUnsafe"}': '0+60x60' },
     { 'disklock_waiting_seconds{reason="HeldElsewhere"}': '0+60x60' },
+  ],
+  [
+    'DiskLockPodStuck',
+    { 'disklock_waiting_seconds{reason="StorageStalled"}': '0+60x60' },
+    { 'disklock_waiting_seconds{reason="HandingOver"}': '0+60x60' },
   ],
   [
     'DiskLockNotReady',

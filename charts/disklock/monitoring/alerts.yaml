@@ -27,7 +27,7 @@ groups:
           description: Check the storage, or give its locks a longer failoverAfter.
       # A standby waits for as long as the holder lives, which is no cause for alarm.
       - alert: DiskLockPodStuck
-        expr: max by (namespace, pod, reason) (disklock_waiting_seconds{reason!~"HeldElsewhere|Acquiring"})
+        expr: max by (namespace, pod, reason) (disklock_waiting_seconds{reason!~"HeldElsewhere|HandingOver|Acquiring"})
         for: 5m
         labels: { severity: critical }
         annotations:

@@ -45,6 +45,7 @@ rules:
   # A cold handover evicts its source, once an ephemeral container has pulled its target's images.
   - { apiGroups: [""], resources: [pods/eviction], verbs: [create] }
   - { apiGroups: [""], resources: [pods/ephemeralcontainers], verbs: [patch] }
+  # To tell a rollout's newest pod from the one that it waits for.
   - { apiGroups: [apps], resources: [deployments, replicasets], verbs: [get] }
   - { apiGroups: [disklock.io], resources: [lockhandovers], verbs: [list, watch, create, delete] }
   - { apiGroups: [disklock.io], resources: [lockhandovers/status], verbs: [patch] }
@@ -124,4 +125,4 @@ metadata:
   name: disklock-cluster-view
   labels: {{- include "disklock.labels" (list . "users") | nindent 4 }}
 rules:
-  - { apiGroups: [disklock.io], resources: [disklocks, locknodes, lockspaces], verbs: [get, list, watch] }
+  - { apiGroups: [disklock.io], resources: [disklocks, lockhandovers, locknodes, lockspaces], verbs: [get, list, watch] }
