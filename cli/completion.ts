@@ -15,6 +15,7 @@ complete -F _disklock disklock`,
   zsh: `#compdef disklock
 _disklock() {
   local -a found=("\${(@f)$(disklock __complete "\${(@)words[2,CURRENT]}" 2>/dev/null)}")
+  compset -P 1 '-*='
   compadd -- "\${(@)found[1,-2]}"
   [[ $found[-1] != :0 ]] || _files
 }
@@ -22,7 +23,8 @@ compdef _disklock disklock`,
   fish: `function __disklock
   set -l current (commandline -ct)
   set -l found (disklock __complete (commandline -opc)[2..] "$current" 2>/dev/null)
-  string match -v -- ':*' $found
+  set -l flag (string match -r -- '^-[^=]*=' "$current")
+  printf '%s\\n' "$flag"(string match -v -- ':*' $found)
   test "$found[-1]" = :0; and __fish_complete_path "$current"
 end
 complete -c disklock -f -a '(__disklock)'`,
@@ -73,9 +75,12 @@ function placeAfter(program: Command, words: readonly string[]): Place {
 }
 
 async function complete(program: Command, words: readonly string[]): Promise<string[]> {
-  const typed = words.at(-1) ?? '';
+  const last = words.at(-1) ?? '';
   if (words.slice(0, -1).includes('--')) return [WITH_FILES];
-  const { command, flags, slot } = placeAfter(program, words.slice(0, -1));
+  // The answer to --output=y is the value alone. In bash the "=" can be all of the last word.
+  const [, flag, typed = last] = /^(-[^=]*)?=(.*)$/s.exec(last) ?? [];
+  const finished = [...words.slice(0, -1), ...(flag ? [flag] : [])];
+  const { command, flags, slot } = placeAfter(program, finished);
   const help = command.createHelp();
   let found: readonly string[];
   if (typed.startsWith('-')) found = help.visibleOptions(command).flatMap((it) => it.long ?? []);

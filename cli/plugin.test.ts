@@ -57,10 +57,11 @@ describe.concurrent('without a cluster', () => {
     const script = `disklock() { "$NODE" "$MAIN" "$@"; }
       ${(await disklock('completion', 'bash')).stdout}
       try() { COMP_WORDS=(disklock "$@"); COMP_CWORD=$#; _disklock; echo "\${COMPREPLY[*]}"; }
-      try -n shop sta; try status --he; try why -o ''; try lockspace h`;
+      try -n shop sta; try status --he; try why -o ''; try lockspace h
+      try why --output =; try why --output=y`;
     const env = { NODE: CLI[0], MAIN: CLI[1] };
     context
       .expect(execFileSync('/bin/bash', ['--norc', '-c', script], { env, encoding: 'utf8' }))
-      .toBe('status\n--held --help\njson yaml wide\nhosts help\n');
+      .toBe('status\n--held --help\njson yaml wide\nhosts help\njson yaml wide\nyaml\n');
   });
 });
