@@ -11,7 +11,8 @@ import { keyOf, lockHandovers } from '../../../kube/resources.ts';
 import { countHandover } from '../../metrics.ts';
 import type { Context } from '../context.ts';
 import { safeMessage, safeReason } from '../wording.ts';
-import { firstStatus, type Judgement, judgeHandover, type Side } from './judge.ts';
+import type { Judgement, Side } from './facts.ts';
+import { firstStatus, judgeHandover } from './judge.ts';
 import { wholePods } from './pods.ts';
 
 /** For timeouts, and for a disruption budget, which we do not watch. */
