@@ -38,8 +38,8 @@ export class Session {
   async confirm(question: string): Promise<boolean> {
     if (this.#yes) return true;
     if (process.stdin.isTTY) return confirm(question);
-    const problem = 'This needs a confirmation, and there is no terminal to ask on.';
-    throw new InputError(problem, 'Pass --yes.');
+    const problem = `There is no terminal on which to ask: ${question}`;
+    throw new InputError(problem, 'To agree, pass --yes.');
   }
 
   /** Reads a name as typed, also as `kubectl get -o name` prints it: `pod/db-0`. */

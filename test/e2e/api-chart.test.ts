@@ -1,4 +1,7 @@
-import { parseAllDocuments } from 'yaml';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { parse, parseAllDocuments } from 'yaml';
+import { selects } from '../../crds/label-selector.ts';
 import { Client } from '../../kube/client.ts';
 import { loadConfig } from '../../kube/config.ts';
 import { lockNodes } from '../../kube/resources.ts';
@@ -41,6 +44,29 @@ test.concurrent('the sidecar gets only the capabilities that its settings need',
     ...least,
     'SYS_BOOT',
   ]);
+});
+
+test.concurrent('the monitoring objects come only when asked for, and fit the pods', async ({
+  cluster,
+  expect,
+}) => {
+  const parts = ['podMonitor', 'rules', 'dashboard'].map((it) => `metrics.${it}.enabled=true`);
+  const [plain, full] = await Promise.all([
+    render(cluster),
+    render(cluster, ...parts, 'metrics.rules.labels.release=mine'),
+  ]);
+  expect(plain).not.toMatch(/PodMonitor|PrometheusRule|ConfigMap/);
+  const find = (kind) => objectsOf(full).find((it) => it.kind === kind);
+  const { selector, podMetricsEndpoints } = find('PodMonitor').spec;
+  for (const kind of ['Deployment', 'DaemonSet']) {
+    const { metadata, spec } = find(kind).spec.template;
+    expect(selects(selector, metadata.labels)).toBe(true);
+    expect(spec.containers[0].ports.map((it) => it.name)).toContain(podMetricsEndpoints[0].port);
+  }
+  const file = (name) => parse(readFileSync(join(CHART, 'monitoring', name), 'utf8'));
+  expect(find('PrometheusRule').spec).toEqual(file('alerts.yaml'));
+  expect(find('PrometheusRule').metadata.labels.release).toBe('mine');
+  expect(JSON.parse(find('ConfigMap').data['disklock.json'])).toEqual(file('dashboard.json'));
 });
 
 test.concurrent('a mistyped value is refused', async ({ cluster, expect }) => {
@@ -139,10 +165,15 @@ test('the chart upgrades its own CRDs, and leaves alone those that it did not in
     ]);
   expect(await managed()).toEqual([
     'disklocks.disklock.io',
+    'lockhandovers.disklock.io',
     'locknodes.disklock.io',
     'lockspaces.disklock.io',
   ]);
   await annotate('-');
   onTestFinished(() => annotate(`=${RELEASE}`));
-  expect(await managed()).toEqual(['disklocks.disklock.io', 'lockspaces.disklock.io']);
+  expect(await managed()).toEqual([
+    'disklocks.disklock.io',
+    'lockhandovers.disklock.io',
+    'lockspaces.disklock.io',
+  ]);
 });

@@ -111,6 +111,52 @@ test.concurrent('status, why, inspect and the metrics follow a lock from pod to 
   expect(await scrape(cluster)).toMatch(/disklock_fences_total{reason="LockBroken"} [1-9]/);
 });
 
+const post = (path) =>
+  `http.request({ socketPath: '/run/disklock/sock', path: '${path}', method: 'POST' },
+    (answer) => answer.pipe(process.stdout)).end()`;
+
+test.concurrent('why, status and the metrics follow a live handover, and a revoke', async ({
+  cluster,
+  space,
+  expect,
+}) => {
+  const disklock = plugin(cluster, space);
+  const out = async (...words) => (await disklock(...words)).stdout;
+  const call = (pod, path) => space.kubectl(['exec', pod, '--', 'node', '-e', post(path)]);
+  const becomes = (pod, reason) =>
+    expect
+      .poll(async () => (await space.pod(pod)).status.conditions)
+      .toContainEqual(expect.objectContaining({ type: 'disklock.io/Held', reason }));
+  const idle = { container: { command: ['sh', '-c', 'trap exit TERM; sleep 600 & wait'] } };
+  await space.disk('data', { failoverAfter: '15s' });
+  await space.start('a', idle);
+  await becomes('a', 'Held');
+  await space.start('b', idle);
+  await space.waits('b');
+
+  const moved = disklock('handover', 'a', 'pod/b', '--live');
+  await becomes('b', 'Incoming');
+  await expect.poll(() => space.kubectl(['get', 'lockhandovers'])).toContain('Prepared');
+  const [source, target, listed] = await Promise.all([
+    out('why', 'a'),
+    out('why', 'b'),
+    out('status'),
+  ]);
+  expect(source).toMatch(/holds its locks[^]*\nLive handover \S+, from a to b: Prepared\n/);
+  expect(target).toMatch(/runs without its locks: Incoming[^]*Waiting for a to release/);
+  expect(listed).toMatch(/\ndata +HandingOver +a /);
+  await call('a', '/v1/release');
+  expect(JSON.parse(await call('b', '/v1/acquire'))).toMatchObject({ held: true });
+  expect(await moved).toMatchObject({ code: 0, stdout: expect.stringMatching(/ succeeded\n$/) });
+  await expect
+    .poll(() => scrape(cluster))
+    .toMatch(/disklock_handovers_total{mode="Live",outcome="Succeeded"} [1-9]/);
+
+  await becomes('b', 'Held');
+  expect(await out('revoke', 'data', '--force', '--yes')).toMatch(/^Asked to revoke .* from b on/);
+  await expect.poll(() => space.events('b')).toContain('Fenced');
+});
+
 test.concurrent("a holder's name from the disk cannot steer a terminal, which alone gets colour", async ({
   cluster,
   space,

@@ -93,6 +93,8 @@ test.concurrent('Deny admits every way of asking, and no other lock in its place
   expect(await (await newSpace()).complaints(pod(UNLOCKED))).toBe('');
 
   await space.start('one', { locks: 'vm1', claim: 'images', spec: PARKED });
+  await setPolicy(space, 'Warn');
+  await eventuallySays(expect, space, pod({ locks: 'metadata' }), /^Warning.*\n$/);
   await space.start('two', { locks: 'metadata', spec: PARKED });
   await until('the second to be listed', async () => (await space.status())?.unlockedPods);
   expect(await space.status('vm2')).not.toHaveProperty('unlockedPods');
