@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { mountGluster, startGlusterServer } from '../faults/lab/gluster.ts';
+import { FRESH_READS, mountGluster, startGlusterServer } from '../faults/lab/gluster.ts';
 import { type Command, exec, progress, succeeds, until } from './exec.ts';
 import { scriptsOn, setGlusterOption } from './gluster.ts';
 import { type Home, REPOSITORY } from './paths.ts';
@@ -130,7 +130,7 @@ export class KindProvider implements Provider {
 
   async #mountGluster(node: ClusterNode): Promise<void> {
     const server = await addressOf(this.#node('control-plane'));
-    await mountGluster(scriptsOn(node), { server, path: GLUSTER_MOUNT });
+    await mountGluster(scriptsOn(node), { server, path: GLUSTER_MOUNT, options: FRESH_READS });
   }
 
   async destroy(): Promise<void> {

@@ -38,11 +38,16 @@ const [T, CACHE, RESET] = [
   'mountOptions: [nosharecache]',
   'fencing.resetNode: true',
 ];
+const FRESH = 'mountOptions: [auto-invalidation=on]';
 const TRUST = 'storage.trustedFilesystems: [fuse.new]';
 
 test.each([
-  ['fuse.glusterfs', {}, `ok ok; driver: fcntl; ${T}`],
-  ['fuse.glusterfs', { slowestWriteMs: 2000 }, 'ok ok; driver: fcntl; failoverAfter: 80s'],
+  ['fuse.glusterfs', {}, `ok ok; driver: fcntl; ${T}; ${FRESH}`],
+  [
+    'fuse.glusterfs',
+    { slowestWriteMs: 2000 },
+    `ok ok; driver: fcntl; failoverAfter: 80s; ${FRESH}`,
+  ],
   ['nfs4', {}, `ok ok; driver: fcntl; ${T}; ${CACHE}`],
   ['nfs vers=3', {}, `ok ok; driver: lease; ${T}; ${CACHE}`],
   ['nfs nolock', { wasExcluded: false }, `ok warn; driver: lease; ${T}; ${CACHE}`],

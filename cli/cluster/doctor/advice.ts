@@ -19,6 +19,13 @@ const ELSEWHERE: Setting = {
   why: 'No lock on this claim reaches both nodes. Keep it in a Lockspace, on storage that passes.',
 };
 
+/** The mount table does not show it, so it is always named. */
+const FRESH_READS: Setting = {
+  where: 'mount',
+  setting: 'mountOptions: [auto-invalidation=on]',
+  why: 'Without it, a node that was once cut off reads old data when the lock comes back to it.',
+};
+
 /** What two nodes saw of one claim, and the settings that follow. */
 export function judgeClaim(claim: string, { first, second = first }: Probed): Judgement {
   const say = (result: Result, message: string): Finding =>
@@ -83,6 +90,7 @@ function advise(one: Sighting, other: Sighting, areLocksShared: boolean): Advice
       why: `The slowest write took ${Math.ceil(slowestMs)} ms. This rides out a stall of ${Math.floor(seconds * 0.4)} s.`,
     },
     ...(isKnown ? [] : [trust]),
+    ...(type === 'fuse.glusterfs' ? [FRESH_READS] : []),
     ...fencingFor(one.storage, driver),
   ];
 }

@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { mountGluster, startGlusterServer } from '../../faults/lab/gluster.ts';
+import { FRESH_READS, mountGluster, startGlusterServer } from '../../faults/lab/gluster.ts';
 import { scriptsOn } from '../gluster.ts';
 import { installPackages } from '../packages.ts';
 import type { Home } from '../paths.ts';
@@ -36,7 +36,11 @@ export async function serveGluster(storage: Machine, control: Machine, home: Hom
 
 export async function mountGlusterIfServed(node: Machine, home: Home): Promise<void> {
   if (!existsSync(servedMark(home))) return;
-  await mountGluster(scriptsOn(node), { server: STORAGE_ADDRESS, path: glusterMountOf(home) });
+  await mountGluster(scriptsOn(node), {
+    server: STORAGE_ADDRESS,
+    path: glusterMountOf(home),
+    options: FRESH_READS,
+  });
 }
 
 export function linkToStorage(storage: Machine, address: string): Link {

@@ -27,13 +27,16 @@ export async function startGlusterServer(
     gluster --mode=script volume start vol`);
 }
 
-/** Mounts that volume with the FUSE client's defaults. */
+/** Without it, a host goes on reading its cache of a file that it was writing when it was cut off. */
+export const FRESH_READS = '--auto-invalidation=on';
+
+/** Mounts that volume with the FUSE client's defaults, and these options. */
 export async function mountGluster(
   run: Run,
-  { server, path }: Readonly<{ server: string; path: string }>,
+  { server, path, options = '' }: Readonly<{ server: string; path: string; options?: string }>,
 ): Promise<void> {
   await run(`mkdir -p ${path}
-    glusterfs --volfile-server=${server} --volfile-id=vol --log-file=/run/glusterfs.log ${path}
+    glusterfs --volfile-server=${server} --volfile-id=vol --log-file=/run/glusterfs.log ${options} ${path}
     ls ${path}`);
 }
 
