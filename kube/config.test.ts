@@ -60,6 +60,14 @@ test.each([
   expect(String(options.ca)).toBe('-----BEGIN\nAAAA\n');
 });
 
+test.each([
+  ['', /has no context\. Check/],
+  [yaml('a', 1).replace('current-context: a', ''), /no current context\. Pass .* one of: a\./],
+  [yaml('a', 1).replace('{cluster: a', '{cluster: b'), /no cluster "b", which its context "a"/],
+])('what a kubeconfig lacks is named: %#', (text, message) => {
+  expect(() => loadConfig({ HOME }, { kubeconfig: file('lacking', text) })).toThrow(message);
+});
+
 test('a damaged file is named, and its content is not repeated', () => {
   const load = () => loadConfig({ HOME }, { kubeconfig: file('bad', 'token: hunter2\n  : [') });
   expect(load).toThrow(/Cannot read the kubeconfig .*bad/);

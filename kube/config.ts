@@ -33,13 +33,22 @@ export function loadConfig(env: NodeJS.ProcessEnv, choice: ConfigChoice = {}): K
     throw new InputError('No kubeconfig was found.', 'Set KUBECONFIG or pass --kubeconfig.');
   }
   if (choice.context !== undefined) config.setCurrentContext(choice.context);
-  if (config.getCurrentCluster() === null) {
-    const known = printable(config.contexts.map((it) => it.name).join(', '), 400) || 'none';
-    const problem = `The kubeconfig has no cluster for the context ${quote(config.currentContext)}.`;
-    throw new InputError(problem, `Pass --context with one of: ${known}.`);
-  }
+  if (config.getCurrentCluster() === null) throw noCluster(config);
   if (files.length > 0) inlineFiles(config);
   return config;
+}
+
+function noCluster({ contexts, currentContext }: KubeConfig): InputError {
+  const check = 'Check it with "kubectl config view".';
+  if (contexts.length === 0) return new InputError('The kubeconfig has no context.', check);
+  const chosen = contexts.find(({ name }) => name === currentContext);
+  if (chosen) {
+    const problem = `The kubeconfig has no cluster ${quote(chosen.cluster)}, which its context ${quote(chosen.name)} names.`;
+    return new InputError(problem, check);
+  }
+  const known = printable(contexts.map((it) => it.name).join(', '), 400);
+  const problem = `The kubeconfig has no ${currentContext ? `context ${quote(currentContext)}` : 'current context'}.`;
+  return new InputError(problem, `Pass --context with one of: ${known}.`);
 }
 
 export function defaultNamespace(config: KubeConfig): string {

@@ -229,6 +229,22 @@ test.concurrent('doctor finds out a folder that each node has for itself', async
   });
 });
 
+test.concurrent('doctor tells why its pod did not start, and removes it', async ({
+  cluster,
+  space,
+  expect,
+}) => {
+  await space.disk();
+  const words = ['doctor', '--claim=data', '--nodes=none,other', '--timeout=15s'];
+  expect(await plugin(cluster, space)(...words)).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(
+      /FAIL +claim\/data +\S+ gave no answer\. 0\/\d nodes are available/,
+    ),
+  });
+  await expect.poll(() => space.pods()).toEqual([]);
+});
+
 test.concurrent('doctor finds out a mount whose locks stay on the node', async ({
   cluster,
   space,

@@ -57,7 +57,8 @@ test('the last commit installs from a git URL, with its types', async (context) 
   await it.run('npm', 'install', `git+file://${REPOSITORY}#${commit}`);
   await expectWorkingCommands(it, 'node_modules/.bin');
 
-  const program = `import { DiskLockSpec } from 'disklock';
+  const program = `import { DiskLockSpec, LockClient } from 'disklock';
+    if (typeof new LockClient().acquire !== 'function') throw new Error('no client');
     const { driver } = DiskLockSpec.parse({ claimName: 'data' });
     // @ts-expect-error: it would pass if the types were lost.
     if (driver !== 'other') console.log(driver);`;

@@ -3,6 +3,7 @@ import { FAILOVER_AFTER_DEFAULT_MS, FAILOVER_AFTER_MAX_MS } from '../../../locks
 import { hasStaleRead, type ProbeLine, type Sighting, sawProgress } from '../../probe/protocol.ts';
 import { type Finding, finding, type Result } from './finding.ts';
 
+/** `node` is empty if its pod was never scheduled. */
 export type Side = Readonly<{ node: string; line: ProbeLine }>;
 export type Probed = Readonly<{ first: Side; second?: Side }>;
 
@@ -37,7 +38,7 @@ export function judgeClaim(claim: string, { first, second = first }: Probed): Ju
   for (const { node, line } of [first, second]) {
     if (line.kind !== 'failed') continue;
     const advice = line.reason === 'DirectIoUnsupported' ? [ELSEWHERE] : [];
-    return refuse(`On ${node}: ${line.message}`, advice);
+    return refuse(node ? `On ${node}: ${line.message}` : line.message, advice);
   }
   const both = `${first.node} and ${second.node}`;
   const [one, other] = [first.line, second.line];

@@ -152,7 +152,7 @@ async function hear(run: Run, { metadata }: view.Pod, orReady = false): Promise<
     const state = pod.status.containerStatuses[0]?.state;
     const log = state && !state.waiting ? await client.log(view.pods, metadata) : '';
     const line = linesOf(log).findLast(({ kind }) => orReady || kind !== 'ready');
-    const node = pod.spec.nodeName ?? 'no node';
+    const node = pod.spec.nodeName ?? '';
     if (line) return { node, line };
     if (view.hasEnded(pod) || run.signal.aborted) {
       const message = `${metadata.name} gave no answer. ${await causeOfSilence(run, pod)}`;
@@ -165,7 +165,8 @@ async function hear(run: Run, { metadata }: view.Pod, orReady = false): Promise<
 async function causeOfSilence({ session }: Run, pod: view.Pod): Promise<string> {
   const { namespace, uid } = pod.metadata;
   const { waiting, terminated } = pod.status.containerStatuses[0]?.state ?? {};
-  const fieldSelector = `involvedObject.uid=${uid},type=Warning`;
+  // The probe asks for no lock, so on a guarded claim that warning is expected.
+  const fieldSelector = `involvedObject.uid=${uid},type=Warning,reason!=UnlockedPod`;
   const events = await view.unlessForbidden(
     session.client.all(view.events, { namespace, fieldSelector }),
   );
