@@ -3,6 +3,7 @@ import { FAILOVER_AFTER_DEFAULT_MS, FAILOVER_AFTER_MAX_MS } from '../../../locks
 import { hasStaleRead, type ProbeLine, type Sighting, sawProgress } from '../../probe/protocol.ts';
 import { type Finding, finding, type Result } from './finding.ts';
 
+/** `node` is empty if its pod was never scheduled. */
 export type Side = Readonly<{ node: string; line: ProbeLine }>;
 export type Probed = Readonly<{ first: Side; second?: Side }>;
 
@@ -19,6 +20,13 @@ const ELSEWHERE: Setting = {
   why: 'No lock on this claim reaches both nodes. Keep it in a Lockspace, on storage that passes.',
 };
 
+/** The mount table does not show it, so it is always named. */
+const FRESH_READS: Setting = {
+  where: 'mount',
+  setting: 'mountOptions: [auto-invalidation=on]',
+  why: 'Without it, a node that was once cut off reads old data when the lock comes back to it.',
+};
+
 /** What two nodes saw of one claim, and the settings that follow. */
 export function judgeClaim(claim: string, { first, second = first }: Probed): Judgement {
   const say = (result: Result, message: string): Finding =>
@@ -30,7 +38,7 @@ export function judgeClaim(claim: string, { first, second = first }: Probed): Ju
   for (const { node, line } of [first, second]) {
     if (line.kind !== 'failed') continue;
     const advice = line.reason === 'DirectIoUnsupported' ? [ELSEWHERE] : [];
-    return refuse(`On ${node}: ${line.message}`, advice);
+    return refuse(node ? `On ${node}: ${line.message}` : line.message, advice);
   }
   const both = `${first.node} and ${second.node}`;
   const [one, other] = [first.line, second.line];
@@ -83,6 +91,7 @@ function advise(one: Sighting, other: Sighting, areLocksShared: boolean): Advice
       why: `The slowest write took ${Math.ceil(slowestMs)} ms. This rides out a stall of ${Math.floor(seconds * 0.4)} s.`,
     },
     ...(isKnown ? [] : [trust]),
+    ...(type === 'fuse.glusterfs' ? [FRESH_READS] : []),
     ...fencingFor(one.storage, driver),
   ];
 }
