@@ -1,6 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import { GATE_CONTAINER } from '../crds/names.ts';
 import { peerPid } from '../locks/linux/processes.ts';
+import { jsonLine } from '../locks/printable.ts';
 import type { GateAnswer } from './gate/protocol.ts';
 import type { NodeCgroups } from './node/cgroups.ts';
 import { containerOfProcess, type PodMarks, startTimeOf } from './node/containers.ts';
@@ -37,7 +38,7 @@ export class GateCall {
   }
 
   tell(answer: GateAnswer): void {
-    const line = `${JSON.stringify(answer)}\n`;
+    const line = jsonLine(answer);
     if (line === this.#lastLine) return;
     this.#lastLine = line;
     // A gate that does not read must not fill our memory.
@@ -47,7 +48,7 @@ export class GateCall {
 
   finish(answer: GateAnswer, code: number = 200): void {
     if (!this.#response.headersSent) this.#response.statusCode = code;
-    this.#response.end(`${JSON.stringify(answer)}\n`);
+    this.#response.end(jsonLine(answer));
   }
 
   hangUp(): void {

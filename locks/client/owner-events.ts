@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import type { OwnerStatus, Signals } from '../keeper/protocol.ts';
+import { jsonLine } from '../printable.ts';
 import type { HandoverEvent, LockEvent, LocksView } from './socket-protocol.ts';
 
 /** Each look reads a whole lockspace. A sender keeps an event there for 6 s at least. */
@@ -90,7 +91,7 @@ export class EventStreams {
       ({ event: number, ...rest }): LockEvent => ({ event: 'lockspace', number, ...rest }),
     );
     const events = [...eventsOf(status, this.#sources.handover?.()), ...signals];
-    const lines = new Set(events.map((event) => `${JSON.stringify(event)}\n`));
+    const lines = new Set(events.map(jsonLine));
     for (const [response, sent] of this.#readers) {
       this.#readers.set(response, lines);
       if (response.writableLength > BACKLOG_MAX_BYTES) response.destroy();

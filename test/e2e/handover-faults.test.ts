@@ -13,7 +13,7 @@ import { Stage } from './support/stage.ts';
 
 const DRIVERS = ['fcntl', 'lease'];
 const STEPS = ['Pending', 'Prepared', 'Released', 'Stopping'];
-/** Otherwise each fault meets each step with one driver, and the drivers take turns. */
+/** Otherwise the drivers take turns, and the outages of our own parts strike together. */
 const IS_THOROUGH = Boolean(process.env.DISKLOCK_THOROUGH);
 const TIMEOUT = { timeout: IS_THOROUGH ? 900_000 : 400_000 };
 
@@ -47,19 +47,19 @@ async function cast({ cluster, space }, { step, driver }, { name, node, spare, o
   const stage = await Stage.create({ cluster, space }, lock, spec, on);
   await stage.startPair(node, {}, step === 'Pending' ? slowStart(cluster.testImage, 'data') : {});
   await stage.startThird(spare);
-  return { stage, step, from: 'a', to: 'b' };
+  return { stage, step };
 }
 
 /** Brings a handover to the step, and gives the function that lets it go on. */
-async function stopAt({ stage, step, from, to }) {
+async function stopAt({ stage, step }, timeout = '3m') {
   const [role, held, sign] = {
-    Pending: [to, 'start', 'TargetStarting'],
-    Prepared: [from, 'release', 'Prepared'],
-    Released: [to, 'acquire', 'Released'],
-    Stopping: [from, 'stop', 'SourceStopping'],
+    Pending: ['b', 'start', 'TargetStarting'],
+    Prepared: ['a', 'release', 'Prepared'],
+    Released: ['b', 'acquire', 'Released'],
+    Stopping: ['a', 'stop', 'SourceStopping'],
   }[step];
   const goOn = stage.holdBack(role, held);
-  await stage.handOver(from, to, { mode: step === 'Stopping' ? 'Cold' : 'Live', timeout: '3m' });
+  await stage.handOver('a', 'b', { mode: step === 'Stopping' ? 'Cold' : 'Live', timeout });
   const reached = await stage.reaches(sign);
   if (reached !== sign) throw new Error(`${stage.lock} is ${reached} before ${sign}.`);
   return goOn;
@@ -72,17 +72,6 @@ async function isSound(expect, { stage }) {
   await stage.remove('third');
   expect([stage.lock, stage.witness.problems()]).toEqual([stage.lock, []]);
 }
-
-/** By victim and step: the outcome, and who has written by the end. */
-const AFTER_A_DEATH = {
-  source: {
-    Pending: 'Failed',
-    Prepared: 'Succeeded',
-    Released: 'Succeeded',
-    Stopping: 'Succeeded',
-  },
-  target: { Pending: 'Failed', Prepared: 'Failed', Released: 'Failed', Stopping: 'Failed' },
-};
 
 test.concurrent.for(
   ['source', 'target'].flatMap((victim) => casesOf().map((it) => ({ victim, ...it }))),
@@ -100,11 +89,10 @@ test.concurrent.for(
     await signal(its, 'KILL', ...(await processesOf(its, uid))).catch(() => undefined);
     if (victim === 'target') await stage.reaches('Failed');
     goOn();
-    const outcome = await stage.reaches();
-    console.log(stage.lock, outcome, stage.turns());
-    expect(outcome).toMatch(/^(Succeeded|Failed)/);
-    if (outcome.startsWith('Succeeded')) await stage.writes('b');
-    else if (victim === 'target' && step !== 'Stopping') {
+    const outcome = victim === 'source' ? 'Succeeded Succeeded' : 'Failed TargetLost';
+    expect(await stage.reaches()).toBe(outcome);
+    if (victim === 'source') await stage.writes('b');
+    else if (step !== 'Stopping') {
       await stage.writes('a');
       expect(stage.turns()).toEqual(step === 'Released' ? ['a', 'a'] : ['a']);
     }
@@ -153,14 +141,14 @@ function castBothWays(place, options) {
   );
 }
 
-test.for(Object.keys(OUTAGES))(
+test.for(IS_THOROUGH ? Object.keys(OUTAGES) : [Object.keys(OUTAGES).join(', ')])(
   'a handover outlives the %s at each step',
   TIMEOUT,
-  async (part, { cluster, space, expect }) => {
+  async (parts, { cluster, space, expect }) => {
     const [node] = cluster.nodes;
     const plays = await castBothWays({ cluster, space });
-    const releases = await Promise.all(plays.map(stopAt));
-    await OUTAGES[part](cluster, node);
+    const releases = await Promise.all(plays.map((play) => stopAt(play)));
+    for (const part of parts.split(', ')) await OUTAGES[part](cluster, node);
     for (const goOn of releases) goOn();
     for (const { stage } of plays) {
       expect([stage.lock, await stage.reaches()]).toEqual([stage.lock, 'Succeeded Succeeded']);
@@ -175,11 +163,17 @@ test.for(Object.keys(OUTAGES))(
 test('a node is cut off at each step', TIMEOUT, async ({ cluster, space, gluster, expect }) => {
   const [node] = cluster.nodes;
   const plays = await castBothWays({ cluster, space }, { on: gluster });
-  const releases = await Promise.all(plays.map(stopAt));
+  const releases = await Promise.all(plays.map((play) => stopAt(play, '30s')));
   await node.network.cut();
   try {
     for (const goOn of releases) goOn();
-    for (const { stage } of plays) console.log(stage.lock, await stage.reaches(), stage.turns());
+    for (const { stage, step } of plays) {
+      const outcome = await stage.reaches();
+      // With the source cut off, the target and the third pod race for its lock.
+      if (stage.lock.startsWith('out')) continue;
+      expect([stage.lock, outcome]).toEqual([stage.lock, 'Failed TimedOut']);
+      await stage.writes(step === 'Stopping' ? 'third' : 'a');
+    }
   } finally {
     await node.network.heal();
     await cluster.nodesReady();
