@@ -27,6 +27,8 @@ import { reachLock, unreachable, waysTo } from './reach.ts';
 import { DISMISSED, LOCKED_BY_MOUNT, NOT_INVITED, NOT_KNOWN } from './wording.ts';
 
 const TAKE_BACK_MS = 10_000;
+/** The node's own timeout is for when the operator is away, and so comes after the operator's. */
+const OPERATOR_FIRST_MS = 5_000;
 /** For a claim's PersistentVolume, which is read when it is first needed. */
 const READING = { everyMs: 50, tries: 100 };
 
@@ -160,7 +162,8 @@ export class PodDesk implements OwnerApi {
       status,
       request: this.objection ? undefined : request,
       isRequestKnown: wanted.handovers !== undefined && wanted.life !== 'unknown',
-      isOverdue: nowMs - (this.#offeredAtMs ?? nowMs) > (request?.timeoutMs ?? 0),
+      isOverdue:
+        nowMs - (this.#offeredAtMs ?? nowMs) > (request?.timeoutMs ?? 0) + OPERATOR_FIRST_MS,
       cannotTakeBack: wanted.life !== 'live' || this.#givenUp === status.succession?.id,
       isAtGate,
       isAsking: this.#acquiring !== undefined || this.#releases > 0,

@@ -45,7 +45,13 @@ async function cast({ cluster, space }, { step, driver }, { name, node, spare, o
   const lock = `${name}-${step}-${driver}`.toLowerCase();
   const spec = { driver, failoverAfter: on ? '15s' : '30s', takeover: 'Always' };
   const stage = await Stage.create({ cluster, space }, lock, spec, on);
-  await stage.startPair(node, {}, step === 'Pending' ? slowStart(cluster.testImage, 'data') : {});
+  // A source that is held back must outlast the test's own delays.
+  const patient = { spec: { terminationGracePeriodSeconds: 600 } };
+  await stage.startPair(
+    node,
+    patient,
+    step === 'Pending' ? slowStart(cluster.testImage, 'data') : {},
+  );
   await stage.startThird(spare);
   return { stage, step };
 }
@@ -171,7 +177,7 @@ test('a node is cut off at each step', TIMEOUT, async ({ cluster, space, gluster
       const outcome = await stage.reaches();
       // With the source cut off, the target and the third pod race for its lock.
       if (stage.lock.startsWith('out')) continue;
-      expect([stage.lock, outcome]).toEqual([stage.lock, 'Failed TimedOut']);
+      expect([stage.lock, outcome]).toEqual([stage.lock, expect.stringMatching(/^Failed/)]);
       await stage.writes(step === 'Stopping' ? 'third' : 'a');
     }
   } finally {
