@@ -1,9 +1,20 @@
 import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer, type TestSpecification } from 'vitest/node';
+
+/** That file removes the CRDs, and the API server takes up to 30 s to apply policies to new ones. */
+class ReinstallLast extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    const rank = ({ moduleId }: TestSpecification): number =>
+      Number(moduleId.endsWith('/e2e/install.test.ts'));
+    return (await super.sort(files)).toSorted((a, b) => rank(a) - rank(b));
+  }
+}
 
 export default defineConfig({
   test: {
     reporters: ['default', './test/support/no-skips-in-ci.ts'],
+    sequence: { sequencer: ReinstallLast },
     projects: [
       {
         test: {

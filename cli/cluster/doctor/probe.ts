@@ -84,6 +84,8 @@ function podSpec({ plan, id }: Run, role: string, node: string | undefined): obj
     restartPolicy: 'Never',
     // They end by themselves even if this command is killed.
     activeDeadlineSeconds: Math.ceil(timeoutMs / 1000) + 10,
+    // One that is told before it has started misses the signal.
+    terminationGracePeriodSeconds: 10,
     automountServiceAccountToken: false,
     enableServiceLinks: false,
     nodeSelector: { 'kubernetes.io/os': 'linux' },
