@@ -189,6 +189,7 @@ export class Changes {
     const lock = holdings.find(name);
     this.#frame.save();
     if (lock) await holdings.part(lock, heirKey);
+    else holdings.line.disarmLost(name);
     holdings.remove(name);
     // If the keeper froze the owner for want of a watchdog, none is left to thaw it.
     const pauses = (it = lock): boolean => it?.deadline.onLoss === 'Pause';

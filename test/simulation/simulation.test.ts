@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { CONTROLS } from './controls.ts';
 import { type Options, simulate } from './run.ts';
+import { THEMES } from './themes.ts';
 
 const SEEDS = 100;
 const SEARCH_MAX = 200;
@@ -45,9 +46,11 @@ test('a seed replays its run exactly, whatever ran before, traced or not', async
 
 test('a watchdog that could copy no descriptor is left with no guard', async () => {
   let fences = 0;
-  for (let seed = 1; seed <= 5; seed++) {
+  for (let seed = 1; seed <= 20; seed++) {
     const outcome = await simulate(seed, {
       ...CONTROLS['no-adoption'],
+      // Some release a lock while their keeper is dead.
+      theme: { ...THEMES.gentle, moveRate: 0.9, runShareMax: 0.2 },
       waivedRules: ['no needless kill'],
     });
     expect(outcome.violation).toBeUndefined();
