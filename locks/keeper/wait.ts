@@ -8,7 +8,8 @@ import { withLockspace } from './indirect.ts';
 import type { KeeperPorts } from './ports.ts';
 import { describeLocation, type ResourceSpec } from './protocol.ts';
 
-const POLL_MS = 10;
+/** A new wait is likely to end soon. A standby may wait for months, and should cost little. */
+const POLL_MS = { first: 10, addedEachSecond: 1, last: 40 };
 /** A host's waits share one budget of looks: each rests this long for each that there is. */
 const POLL_PER_WAIT_MS = 5;
 /** Where two looks in a row are slow, a waiter rests this many times as long, to spare the storage. */
@@ -47,6 +48,10 @@ export type Waiter = Readonly<{
 
 type Opened = { target: Target; contender?: Contender };
 type Round = { grants: Grant[] } | { obstacles: Map<string, Obstacle> };
+
+function pollAfter(waitedMs: number): number {
+  return Math.min(POLL_MS.first + (POLL_MS.addedEachSecond * waitedMs) / 1000, POLL_MS.last);
+}
 
 /** For a grant under which no process was let in. */
 export async function giveBack({ hold, target }: Pick<Grant, 'hold' | 'target'>): Promise<void> {
@@ -89,27 +94,28 @@ export class Wait {
 
   /** Undefined once `signal` aborts. That ends no system call: a late grant is given back. */
   async run(signal: AbortSignal): Promise<Grant[] | undefined> {
-    const { runtime, pollMs = POLL_MS } = this.#ports;
+    const { runtime, pollMs } = this.#ports;
+    const startedAtMs = runtime.nowMs();
     const { crowd } = this.#waiter;
     crowd.add(this);
     let lastTookMs = 0;
     try {
       while (!signal.aborted) {
-        let pauseMs = pollMs;
+        let pauseMs = TROUBLE_RETRY_MS;
         try {
           const beganAtMs = runtime.nowMs();
           const round = await this.#noticingSlowness(this.#round(signal));
           const tookMs = runtime.nowMs() - beganAtMs;
           const restMs = REST_FACTOR * Math.min(tookMs, lastTookMs);
           lastTookMs = tookMs;
-          pauseMs = Math.min(Math.max(pollMs, POLL_PER_WAIT_MS * crowd.size, restMs), POLL_MAX_MS);
+          const leastMs = pollMs ?? pollAfter(beganAtMs - startedAtMs);
+          pauseMs = Math.min(Math.max(leastMs, POLL_PER_WAIT_MS * crowd.size, restMs), POLL_MAX_MS);
           if ('grants' in round && !signal.aborted) return round.grants;
           if ('grants' in round) await Promise.all(round.grants.map(giveBack));
           else this.#reportObstacles(round.obstacles);
         } catch (error) {
           const { reason, message, stalled } = explain(error, 'the volume');
           this.#waiter.report({ reason, message, stalled, heldBy: new Map() });
-          pauseMs = TROUBLE_RETRY_MS;
         }
         await runtime.sleep(pauseMs * (0.5 + runtime.random()), signal);
       }
