@@ -43,6 +43,7 @@ export class KeeperHost {
   /** Emits each status under its owner's id. */
   readonly #statuses = new EventEmitter();
   readonly #enclosures = new Map<string, Enclosure>();
+  #isOff = false;
 
   static async start(bench: Bench): Promise<KeeperHost> {
     const host = new KeeperHost(await bench.run.programs.keeperClient(), bench.memoryDirectory());
@@ -71,6 +72,7 @@ export class KeeperHost {
     // It ends with this process, however that ends.
     const child = spawn('cat', { stdio: ['pipe', 'ignore', 'ignore'] });
     await once(child, 'spawn');
+    if (this.#isOff) throw new Error('The host is powered off.');
     const id = randomUUID();
     const enclosure = enclose(child.pid ?? 0, CGROUP_PREFIX + id);
     this.#enclosures.set(id, openEnclosure(enclosure));
@@ -118,6 +120,7 @@ export class KeeperHost {
 
   /** Every process ends with no last word. */
   async powerOff(): Promise<void> {
+    this.#isOff = true;
     this.client.close();
     signalDaemons(this.runDirectory, 'SIGKILL', 'keeper', 'watchdog');
     for (const enclosure of this.#enclosures.values()) enclosure.kill();
