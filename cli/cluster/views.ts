@@ -142,12 +142,10 @@ export function whole<T>(resource: Resource<T>): Resource<Record<string, unknown
   const { apiVersion, kind } = resource;
   const schema = z
     .looseObject({ metadata: z.looseObject({}) })
-    .transform(({ metadata: { managedFields: _, ...metadata }, ...rest }) => ({
-      apiVersion,
-      kind,
-      metadata,
-      ...rest,
-    }));
+    .transform(({ metadata: all, ...rest }) => {
+      const { managedFields: _, ...metadata } = all;
+      return { apiVersion, kind, metadata, ...rest };
+    });
   return { ...resource, schema };
 }
 

@@ -48,7 +48,8 @@ export async function buildTools(tools: readonly Tool[]): Promise<void> {
       `-ldflags=-s -w ${versionStamp()}`,
     ];
     const packages = missing.map((tool) => PACKAGES[tool]);
-    await exec(['go', 'build', '-v', ...settings, `-o=${output}/`, ...packages], {
+    // A second build at the same time waits, and then finds everything in Go's cache.
+    await exec(['flock', CACHE, 'go', 'build', '-v', ...settings, `-o=${output}/`, ...packages], {
       ...options,
       cwd: MODULE,
     });
