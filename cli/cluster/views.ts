@@ -142,7 +142,7 @@ export function whole<T>(resource: Resource<T>): Resource<Record<string, unknown
   const { apiVersion, kind } = resource;
   const schema = z
     .looseObject({ metadata: z.looseObject({}) })
-    .transform(({ metadata: { managedFields: _, ...metadata }, ...rest }) => ({
+    .transform(({ metadata: { managedFields: _dropped, ...metadata }, ...rest }) => ({
       apiVersion,
       kind,
       metadata,
