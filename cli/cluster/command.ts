@@ -1,18 +1,9 @@
 // Loaded by every command, so it imports nothing heavy: the Kubernetes client comes with a session.
 import type { Command } from 'commander';
-import { InputError } from '../../crds/input-error.ts';
-import { parseChoice } from '../choice.ts';
+import { type ClusterFlags, FORMATS } from './flags.ts';
 import type { Session } from './session.ts';
 
-export const FORMATS = ['json', 'yaml', 'wide'] as const;
-export type Format = (typeof FORMATS)[number] | 'text';
-
-export type ClusterFlags = Readonly<
-  Partial<
-    Record<'namespace' | 'context' | 'kubeconfig' | 'output', string> &
-      Record<'json' | 'yes', boolean>
-  >
->;
+export { type ClusterFlags, FORMATS, type Format, formatOf } from './flags.ts';
 
 export type Usage = Readonly<{
   name: string;
@@ -49,13 +40,6 @@ export function asKubectlReads(words: readonly string[]): string[] {
   let at = 0;
   while (split[at]?.startsWith('-')) at += TAKES_VALUE.test(split[at] ?? '') ? 2 : 1;
   return [...split.slice(at, at + 1), ...split.slice(0, at), ...split.slice(at + 1)];
-}
-
-export function formatOf({ output, json }: ClusterFlags): Format {
-  if (output === undefined) return json ? 'json' : 'text';
-  const format = parseChoice('--output', FORMATS, output);
-  if (!json || format === 'json') return format;
-  throw new InputError(`--json and -o ${format} contradict each other.`, 'Give one of them.');
 }
 
 /** The body of a cluster command's action. `work` returns the exit status. */

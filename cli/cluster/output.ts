@@ -2,7 +2,7 @@ import { styleText } from 'node:util';
 import { Document, Scalar, visit } from 'yaml';
 import { printable } from '../../locks/printable.ts';
 import { escapeForJson, safeJson } from '../exit.ts';
-import type { Format } from './command.ts';
+import type { Format } from './flags.ts';
 
 const COLOURS = { good: 'green', warning: 'yellow', bad: 'red' } as const;
 export type Tone = keyof typeof COLOURS;

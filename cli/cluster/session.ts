@@ -6,7 +6,7 @@ import type { Ref, Resource } from '../../kube/resources.ts';
 import { messageOf } from '../../locks/system-error.ts';
 import { confirm } from '../confirm.ts';
 import { ClusterError } from '../exit.ts';
-import { type ClusterFlags, type Format, formatOf } from './command.ts';
+import { type ClusterFlags, type Format, formatOf } from './flags.ts';
 import { type Line, printAs } from './output.ts';
 
 const NAME = /^[a-z0-9]([-a-z0-9.]{0,251}[a-z0-9])?$/;
