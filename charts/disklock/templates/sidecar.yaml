@@ -26,7 +26,8 @@ spec:
         - name: sidecar
           image: {{ include "disklock.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
-          command: [node, /opt/disklock/sidecar.mjs]
+          # With no memory limit, V8 would size its heap by the whole node's memory.
+          command: [node, --max-semi-space-size=1, --optimize-for-size, /opt/disklock/sidecar.mjs]
           env:
             - name: DISKLOCK_NODE_NAME
               valueFrom:
