@@ -13,6 +13,8 @@ export type Run = Readonly<{
   length: Length;
   /** Replaces the length of the figures that run for a time. */
   seconds: number | undefined;
+  /** Replaces the rounds of the figures that start pods. */
+  rounds: number | undefined;
   programs: Programs;
   cluster(): Promise<Cluster>;
 }>;

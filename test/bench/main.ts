@@ -12,9 +12,15 @@ import { FIGURES } from './figures.ts';
 import { Programs } from './programs.ts';
 import { type Row, tableOf } from './rows.ts';
 
-type Options = Readonly<{ json?: true; short?: true; long?: true; seconds?: number }>;
+type Options = Readonly<{
+  json?: true;
+  short?: true;
+  long?: true;
+  seconds?: number;
+  rounds?: number;
+}>;
 
-function parseSeconds(text: string): number {
+function parseCount(text: string): number {
   if (/^[1-9]\d{0,5}$/.test(text)) return Number(text);
   throw new InvalidArgumentError('Give a whole number from 1 to 999999.');
 }
@@ -29,7 +35,8 @@ program
   .option('--json', 'print JSON in place of the table')
   .addOption(new Option('--short', 'tiny sizes, and no cluster unless named').conflicts('long'))
   .option('--long', 'run `locks` for 10 minutes and `churn` for 20')
-  .option('--seconds <number>', 'run those two for this long', parseSeconds)
+  .option('--seconds <number>', 'run those two for this long', parseCount)
+  .option('--rounds <number>', 'of `pod-start` and `rollout`, in place of 30', parseCount)
   .parse();
 const options = program.opts<Options>();
 const isChosen = ({ name, group }: Figure): boolean =>
@@ -55,6 +62,7 @@ let cluster: Promise<Cluster> | undefined;
 const run: Run = {
   length: options.short ? 'short' : options.long ? 'long' : 'normal',
   seconds: options.seconds,
+  rounds: options.rounds,
   programs: new Programs(folder),
   cluster: () => (cluster ??= reachCluster()),
 };

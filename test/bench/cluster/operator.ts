@@ -6,7 +6,7 @@ import * as z from 'zod';
 import { podsAs } from '../../../kube/resources.ts';
 import { pathOf } from '../../cluster/api.ts';
 import { type Cluster, SYSTEM_NAMESPACE } from '../../cluster/cluster.ts';
-import { until } from '../../cluster/exec.ts';
+import { progress, until } from '../../cluster/exec.ts';
 import type { Space } from '../../e2e/support/space.ts';
 import type { Bench, Figure } from '../bench.ts';
 import { type Row, round, spreadOf } from '../rows.ts';
@@ -117,6 +117,7 @@ export const operator: Figure = {
     const fleet = bench.use(new Fleet(cluster, space.namespace));
     const rows: Row[] = [];
     for (const nodeCount of bench.pick({ short: [2], normal: [50, 500] })) {
+      progress(`Growing to ${nodeCount} nodes...`);
       await fleet.growTo(nodeCount);
       for (const row of await survey(bench, cluster, space, fleet)) {
         rows.push({ ...row, name: `operator-${nodeCount * LOCKS_PER_NODE}-${row.name}` });

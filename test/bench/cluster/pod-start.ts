@@ -33,7 +33,7 @@ export const podStart: Figure = {
       command: ['true'],
     };
     const samples = await interleave(
-      bench.pick({ short: { rounds: 1 }, normal: { rounds: 30, warmUp: 1 } }),
+      { rounds: bench.run.rounds ?? bench.pick({ short: 1, normal: 30 }), warmUp: 1 },
       {
         ours: () => start(locked, {}),
         peer: () => start(plain, { locks: null, claim: 'plain', spec: { initContainers: [noOp] } }),

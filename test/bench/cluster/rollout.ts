@@ -73,7 +73,7 @@ export const rollout: Figure = {
   async measure(bench) {
     const { cluster, space } = await openSpace(bench);
     const { locked, plain } = await interleave(
-      { rounds: bench.pick({ short: 1, normal: 30 }) },
+      { rounds: bench.run.rounds ?? bench.pick({ short: 1, normal: 30 }) },
       {
         locked: await deploy(cluster, space, 'locked'),
         plain: await deploy(cluster, space, 'plain'),

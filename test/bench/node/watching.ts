@@ -43,5 +43,5 @@ export async function lateRenewals(
     }
   }
   const detail = `in ${seconds} s; the oldest renewal was ${round(oldestMs / 1000)} s old`;
-  return { name, value: late.size + lost, target: 0, unit: 'locks', detail };
+  return { name, value: Math.max(late.size, lost), target: 0, unit: 'locks', detail };
 }
