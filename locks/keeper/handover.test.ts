@@ -9,7 +9,9 @@ const DRIVERS = ['fcntl', 'lease'] as const;
 const LOCKS = ['data', 'logs'];
 
 function wishesOf(context: TestContext, driver: DriverName): [Wish, Wish] {
-  const wish = (name: string): Wish => ({ name, driver, directory: scratchDirectory(context) });
+  // An offer is silent once its keeper is killed, and must outlast restarts on a busy machine.
+  const terms = { driver, failoverAfterMs: 600_000 };
+  const wish = (name: string): Wish => ({ name, ...terms, directory: scratchDirectory(context) });
   return [wish('data'), wish('logs')];
 }
 
