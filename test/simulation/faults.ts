@@ -41,6 +41,8 @@
  *   next renewal stops it, only the kernel lock may be keeping a writer out.
  * - block-orphaned: a watchdog dies during a cut-off, and the keeper dies too or is already done
  *   with the lock. The mount stays blocked until a person reboots the host.
+ * - host-id-shared: two joins choose one host id at once, and one's write lands after the other's
+ *   grant. That holder is fenced. It excuses nothing but the needless kill.
  */
 import { recordName } from '../../locks/drivers/header.ts';
 import type { Order } from '../../locks/drivers/orders.ts';

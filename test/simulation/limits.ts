@@ -1,8 +1,18 @@
 import { type Slot, slotSchema } from '../../locks/drivers/fcntl/record.ts';
+import { type DeltaLease, decodeDelta } from '../../locks/drivers/lease/format/delta.ts';
+import { kindOf } from '../../locks/drivers/lease/format/leader.ts';
 import { decodeSector } from '../../locks/drivers/sector.ts';
 import type { Limit } from './rules.ts';
 import type { RunningHost } from './world/host.ts';
 import type { World } from './world/world.ts';
+
+function deltaIn(sector: Uint8Array): DeltaLease | undefined {
+  try {
+    return kindOf(sector) === 'lockspace' ? decodeDelta(sector, 0) : undefined;
+  } catch {
+    return undefined;
+  }
+}
 
 /** Notes when a run goes beyond what is promised, as the top of faults.ts defines it. */
 export class Limits {
@@ -13,8 +23,11 @@ export class Limits {
 
   constructor(world: World) {
     this.#world = world;
+    for (const { name } of world.scenario.lockspace)
+      world.share(name).onOverwrite = (_, before, after) => this.#deltaWritten(before, after);
     for (const { name: lock } of world.scenario.locks) {
       world.share(lock).onOverwrite = (name, before, after) => {
+        this.#deltaWritten(before, after);
         const [old, fresh] = [before, after].map(
           (it) => slotSchema.safeParse(decodeSector(it)).data,
         );
@@ -57,6 +70,13 @@ export class Limits {
 
   witnessLost(lock: string): void {
     this.#world.referee.voided.set(lock, 'witness-lost');
+  }
+
+  #deltaWritten(before: Uint8Array, after: Uint8Array): void {
+    const [old, fresh] = [before, after].map(deltaIn);
+    if (!old?.timestamp || old.generation !== fresh?.generation) return;
+    const node = old.hostName.split('.').at(-1) ?? '';
+    if (old.hostName !== fresh.hostName) this.#world.referee.outraced.add(node);
   }
 
   #slotWritten(lock: string, old: Slot, fresh: Slot | undefined): void {

@@ -30,6 +30,8 @@ export class Referee {
   readonly excuses = new Set<Limit>();
   /** By lock: limits under which nothing is promised about it any more. */
   readonly voided = new Map<string, Limit>();
+  /** Nodes whose join was overwritten by another's under the same host id and generation. */
+  readonly outraced = new Set<string>();
   grants = 0;
   fences = 0;
   /** Grants that were taken with a state. */
@@ -99,7 +101,9 @@ export class Referee {
   disturbed(pod: Pod, how: string): void {
     this.fences++;
     this.#timeline.trace?.(`${pod.id} ${how}`);
-    if (this.#scenario.climate !== 'rough') this.fail('no needless kill', `${pod.id} ${how}`);
+    if (this.#scenario.climate === 'rough') return;
+    const isOutraced = [...this.outraced].some((node) => pod.id.endsWith(`-${node}`));
+    this.fail('no needless kill', `${pod.id} ${how}`, isOutraced ? ['host-id-shared'] : []);
   }
 
   #begin(spell: Spell): void {

@@ -16,5 +16,6 @@ export const LIMITS = [
   'witness-lost',
   'sharer-buried',
   'block-orphaned',
+  'host-id-shared',
 ] as const;
 export type Limit = (typeof LIMITS)[number];
