@@ -1,9 +1,8 @@
 import { json, text } from 'node:stream/consumers';
-import type { KubeConfig } from '@kubernetes/client-node';
 import * as z from 'zod';
 import { hasCode } from './api-error.ts';
 import { pathOf, type Ref, type Resource } from './resources.ts';
-import { type Call, Transport } from './transport.ts';
+import { type Access, type Call, Transport } from './transport.ts';
 
 export type Selector = Readonly<{
   namespace?: string;
@@ -40,8 +39,8 @@ export class Client {
   readonly #transport: Transport;
   readonly #timeoutMs: number;
 
-  constructor(config: KubeConfig, timeoutMs: number = 15_000) {
-    this.#transport = new Transport(config);
+  constructor(access: Access, timeoutMs: number = 15_000) {
+    this.#transport = new Transport(access);
     this.#timeoutMs = timeoutMs;
   }
 

@@ -1,7 +1,6 @@
 import http from 'node:http';
 import https from 'node:https';
 import { text } from 'node:stream/consumers';
-import type { KubeConfig } from '@kubernetes/client-node';
 import { ApiError } from './api-error.ts';
 import { pause } from './waiting.ts';
 
@@ -15,21 +14,27 @@ export type Call = Readonly<{
   triesOnce?: boolean;
 }>;
 
+/** Where the API server is, and who we are to it. The library's KubeConfig is one. */
+export interface Access {
+  getCurrentCluster(): Readonly<{ server: string; proxyUrl?: string }> | null;
+  applyToHTTPSOptions(options: https.RequestOptions): Promise<void>;
+}
+
 const THROTTLED_RETRIES_MAX = 5;
 
 /**
- * HTTP to the API server. The library supplies the credentials, afresh for each request so that
- * rotated tokens are used. The connections are ours, because its own are never reused.
+ * HTTP to the API server. Credentials are taken afresh for each request, so that rotated tokens are
+ * used. The connections are ours, because the library's are never reused.
  */
 export class Transport {
-  readonly #config: KubeConfig;
+  readonly #access: Access;
   readonly #server: string;
   readonly #protocol: typeof http | typeof https;
   readonly #agent: http.Agent;
 
-  constructor(config: KubeConfig) {
-    this.#config = config;
-    this.#server = config.getCurrentCluster()?.server.replace(/\/+$/, '') ?? '';
+  constructor(access: Access) {
+    this.#access = access;
+    this.#server = access.getCurrentCluster()?.server.replace(/\/+$/, '') ?? '';
     this.#protocol = this.#server.startsWith('http:') ? http : https;
     // Idle connections are dropped before a load balancer would drop them silently.
     this.#agent = new this.#protocol.Agent({ keepAlive: true, timeout: 25_000 });
@@ -71,8 +76,8 @@ export class Transport {
         }),
       },
     };
-    await this.#config.applyToHTTPSOptions(options);
-    if (!this.#config.getCurrentCluster()?.proxyUrl) options.agent = this.#agent;
+    await this.#access.applyToHTTPSOptions(options);
+    if (!this.#access.getCurrentCluster()?.proxyUrl) options.agent = this.#agent;
     signal.throwIfAborted();
     return new Promise((resolve, reject) => {
       this.#protocol.request(url, options, resolve).on('error', reject).end(body);

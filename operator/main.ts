@@ -1,6 +1,6 @@
 import { pino } from 'pino';
 import { Client } from '../kube/client.ts';
-import { loadConfig } from '../kube/config.ts';
+import { serviceAccount } from '../kube/service-account.ts';
 import { runOperator } from './operator.ts';
 import { readSettings } from './settings.ts';
 
@@ -11,7 +11,7 @@ for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, () => stop.abor
 try {
   const settings = readSettings(process.env);
   log.level = settings.logLevel;
-  const client = new Client(loadConfig(process.env));
+  const client = new Client(serviceAccount(process.env));
   await runOperator(client, settings, log, stop.signal);
   client.close();
 } catch (error) {

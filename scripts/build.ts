@@ -1,7 +1,7 @@
 // Bundles every program into dist/, in the checkout or in the folder given as the argument.
 import { cp, readdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { basename, join, resolve } from 'node:path';
-import { type BuildOptions, build } from 'esbuild';
+import { type BuildOptions, build, type Plugin } from 'esbuild';
 
 const root = resolve(import.meta.dirname, '..');
 const outdir = resolve(process.argv[2] ?? root, 'dist');
@@ -43,6 +43,20 @@ const OPTIONS: BuildOptions = {
   metafile: true,
 };
 
+/**
+ * An `import` of a built-in module runs all its lazy getters. For node:http that loads a whole
+ * WebSocket client, which triples the time that a gate takes to start.
+ */
+const lazyBuiltins: Plugin = {
+  name: 'lazy-builtins',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^node:/ }, ({ path }) => ({ path, namespace: 'builtin' }));
+    bundler.onLoad({ filter: /^/, namespace: 'builtin' }, ({ path }) => ({
+      contents: `module.exports = process.getBuiltinModule(${JSON.stringify(path)});`,
+    }));
+  },
+};
+
 /** A bundle is a copy, and most licences want their text to go with each copy. */
 async function noticesOf(inputs: readonly string[]): Promise<string> {
   const packages = inputs.flatMap((it) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(it)?.[0] ?? []);
@@ -58,7 +72,14 @@ async function noticesOf(inputs: readonly string[]): Promise<string> {
 }
 
 await rm(outdir, { recursive: true, force: true });
-const programs = await build({ ...OPTIONS, entryPoints: PROGRAMS });
+const programs = await build({
+  ...OPTIONS,
+  entryPoints: PROGRAMS,
+  plugins: [lazyBuiltins],
+  // A process keeps its source in memory. Names stay, for the sake of stack traces.
+  minifyWhitespace: true,
+  lineLimit: 200,
+});
 // In parts, so that a command on a host does not load the Kubernetes client.
 const cli = await build({
   ...OPTIONS,

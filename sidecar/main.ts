@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { pino } from 'pino';
 import { Client } from '../kube/client.ts';
-import { loadConfig } from '../kube/config.ts';
 import { serveHealth } from '../kube/health.ts';
+import { serviceAccount } from '../kube/service-account.ts';
 import { joinCgroupNamespaceOf } from '../locks/linux/namespaces.ts';
 import { NodeCgroups } from './node/cgroups.ts';
 import { readSettings } from './settings.ts';
@@ -22,7 +22,7 @@ try {
     mountTable: readFileSync('/proc/1/mountinfo', 'utf8'),
     ownCgroups: readFileSync('/proc/self/cgroup', 'utf8'),
   });
-  const client = new Client(loadConfig(process.env));
+  const client = new Client(serviceAccount(process.env));
   const sidecar = new Sidecar(client, cgroups, settings, log);
   const metrics = (): Promise<string> => sidecar.metrics.render(sidecar.isReady);
   const probes = { live: () => true, ready: () => sidecar.isReady, metrics };

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
-import type { DiskLock } from '../crds/disk-lock.ts';
+import { DiskLock, type DiskLockSpec } from '../crds/disk-lock.ts';
 import type { LockNode } from '../crds/lock-node.ts';
 import { admitTo, type Lockspace } from '../crds/lockspace.ts';
 import { NODE_LABEL } from '../crds/names.ts';
@@ -15,6 +15,8 @@ import {
   type Namespace,
   namespaces,
   podsAs,
+  type Resource,
+  refOf,
 } from '../kube/resources.ts';
 import { pause } from '../kube/waiting.ts';
 import { KeeperClient } from '../locks/client/keeper-client.ts';
@@ -41,6 +43,12 @@ const KEEPER_RESTART_MS = 10_000;
 const UPGRADE_STEP_MS = 500;
 const UPGRADE_CHECK_MS = 15_000;
 
+/** Every node caches every DiskLock, so it keeps no more of one than it needs. */
+const lockSpecs: Resource<DiskLockSpec> = {
+  ...diskLocks,
+  schema: DiskLock.pick({ spec: true }).transform(({ spec }) => spec),
+};
+
 /** Connects the API server's objects, the node's keeper and the pods' sockets. */
 export class Sidecar {
   readonly metrics: NodeMetrics = new NodeMetrics(() => this.#keeper.vitals());
@@ -53,7 +61,7 @@ export class Sidecar {
   readonly #pods: Informer<Pod>;
   /** Those that take their locks here before they are bound. They keep the label afterwards. */
   readonly #reserved: Informer<Pod>;
-  readonly #locks: Informer<DiskLock>;
+  readonly #locks: Informer<DiskLockSpec>;
   readonly #lockspaces: Informer<Lockspace>;
   readonly #namespaces: Informer<Namespace>;
   readonly #joined: NodeLockspaces;
@@ -93,7 +101,7 @@ export class Sidecar {
     this.#pods = new Informer(client, podsAs(Pod), log, only('spec.nodeName'));
     const labelSelector = `${NODE_LABEL}=${nodeLabelOf(nodeName)}`;
     this.#reserved = new Informer(client, podsAs(Pod), log, { labelSelector });
-    this.#locks = new Informer(client, diskLocks, log);
+    this.#locks = new Informer(client, lockSpecs, log);
     this.#lockspaces = new Informer(client, lockspaces, log);
     this.#namespaces = new Informer(client, namespaces, log);
     this.#lockNodes = new Informer(client, lockNodes, log, only('metadata.name'));
@@ -156,7 +164,7 @@ export class Sidecar {
   #sourcesOf(pod: PodName): Sources {
     const { namespace } = pod;
     return {
-      lock: (name) => this.#locks.get(keyOf({ namespace, name }))?.spec,
+      lock: (name) => this.#locks.get(keyOf({ namespace, name })),
       lockspace: (lock) => {
         const labels = this.#namespaces.get(namespace)?.metadata.labels;
         const named = this.#lockspaces.get(lock.lockspace ?? '');
@@ -175,9 +183,9 @@ export class Sidecar {
         if (pod) table.notePod(pod);
       });
     }
-    this.#locks.subscribe((_key, before, after) => {
-      if (!this.#isSynced || isDeepStrictEqual(before?.spec, after?.spec)) return;
-      const namespace = (after ?? before)?.metadata.namespace;
+    this.#locks.subscribe((key, before, after) => {
+      if (!this.#isSynced || isDeepStrictEqual(before, after)) return;
+      const { namespace } = refOf(key);
       queueMicrotask(() => table.reconcileWhere(({ name }) => name.namespace === namespace));
     });
     this.#lockNodes.subscribe((_key, before, after) => {

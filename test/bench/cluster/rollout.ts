@@ -6,7 +6,7 @@ import { until } from '../../cluster/exec.ts';
 import { deploymentOf } from '../../e2e/support/manifests.ts';
 import type { Space } from '../../e2e/support/space.ts';
 import type { Figure } from '../bench.ts';
-import { ratioRow, spreadOf } from '../rows.ts';
+import { ratioRow, type Spread, spreadOf } from '../rows.ts';
 import { interleave } from '../sampling.ts';
 import { isGone, openSpace, stampingPod, wroteAtMs } from './pods.ts';
 import { endedAtMs, pidsOf } from './processes.ts';
@@ -24,7 +24,7 @@ async function deploy(
   const isLocked = name === 'locked';
   const disk = await (isLocked ? space.disk(name) : space.volume(name));
   let revision = 0;
-  const apply = async (old?: Pod): Promise<Pod> => {
+  const apply = async (): Promise<Pod> => {
     const annotations = { revision: `${++revision}` };
     const pod = stampingPod(space, name, {
       claim: name,
@@ -35,8 +35,10 @@ async function deploy(
     await cluster.put('deployments', deploymentOf(pod, { strategy }), space.namespace);
     return until(`a new pod of ${name}`, async () => {
       const pods = await cluster.list('pods', space.namespace, `app=${name}`);
+      // The old ReplicaSet may make another pod too, in place of one that is evicted.
       const { name: podName, uid } =
-        pods.find((it) => it.metadata?.uid !== old?.uid)?.metadata ?? {};
+        pods.find((it) => it.metadata?.annotations?.revision === annotations.revision)?.metadata ??
+        {};
       return podName !== undefined && uid !== undefined && { name: podName, uid };
     });
   };
@@ -56,7 +58,7 @@ async function deploy(
     // The kubelet looks at its containers once a second. Arrive anywhere within that.
     await sleep(1000 * Math.random());
     const replace = async (): Promise<number> => {
-      current = await apply(old);
+      current = await apply();
       return isLocked ? gateEndedAtMs(current) : NaN;
     };
     const [emptyAtMs, openAtMs] = await Promise.all([endedAtMs(pidsOf(old.uid)), replace()]);
@@ -79,29 +81,15 @@ export const rollout: Figure = {
         plain: await deploy(cluster, space, 'plain'),
       },
     );
-    const peer = spreadOf(
-      'Recreate',
-      plain.map((it) => it.pauseMs),
-    );
+    const spread = (name: string, rollouts: Rollout[], field: keyof Rollout): Spread =>
+      spreadOf(
+        name,
+        rollouts.map((it) => it[field]),
+      );
+    const peer = spread('Recreate', plain, 'pauseMs');
     return [
-      ratioRow(
-        'rollout',
-        1.1,
-        spreadOf(
-          'locked',
-          locked.map((it) => it.pauseMs),
-        ),
-        peer,
-      ),
-      ratioRow(
-        'rollout-share',
-        0.1,
-        spreadOf(
-          'locked',
-          locked.map((it) => it.shareMs),
-        ),
-        peer,
-      ),
+      ratioRow('rollout', 1.1, spread('locked', locked, 'pauseMs'), peer),
+      ratioRow('rollout-share', 0.1, spread('locked', locked, 'shareMs'), peer),
     ];
   },
 };
