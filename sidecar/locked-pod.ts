@@ -1,12 +1,10 @@
-import type { ServerResponse } from 'node:http';
 import type { Logger } from 'pino';
 import type { BreakRequest, PodReport } from '../crds/lock-node.ts';
 import { attemptOn } from '../crds/reservation.ts';
 import type { OwnerSpec, OwnerStatus } from '../locks/keeper/protocol.ts';
 import { messageOf } from '../locks/system-error.ts';
 import type { Notice } from '../locks/terms.ts';
-import { gateVerdict, nextStep, type Observed, wantsSocket } from './decide.ts';
-import { GateCall } from './gate-call.ts';
+import { nextStep, type Observed, wantsSocket } from './decide.ts';
 import { KeeperCalls } from './keeper-calls.ts';
 import { ownerOf, resourcesOf, storagesOfGate } from './keeper-request.ts';
 import { type PodMarks, runningContainers } from './node/containers.ts';
@@ -23,11 +21,10 @@ import {
   type PodName,
 } from './pod.ts';
 import { PodDesk } from './pod-desk.ts';
+import { PodGate } from './pod-gate.ts';
 import { PodSocket } from './pod-socket.ts';
 import { reportPod } from './report.ts';
 import {
-  describeGrant,
-  describeWait,
   gateUnheard,
   MOUNTED_WITHOUT_GRANT,
   ranWithoutGrant,
@@ -51,10 +48,10 @@ export class LockedPod {
   readonly #log: Logger;
   readonly #calls: KeeperCalls;
   readonly #desk: PodDesk;
+  readonly #gate: PodGate;
   /** Kept after the object has gone, as its containers may still be running. */
   #pod: Pod | undefined;
   #socket: PodSocket | undefined;
-  #gate: GateCall | undefined;
   #gateUnheardSinceMs: number | undefined;
   #fenced: OwnerStatus | undefined;
   #wasGranted = false;
@@ -68,17 +65,18 @@ export class LockedPod {
     this.#log = node.log.child({ pod: `${name.namespace}/${name.name}`, uid: name.uid });
     this.#calls = new KeeperCalls(this.#log, () => node.wake(name.uid));
     this.#desk = new PodDesk(name, node, this.#log);
+    this.#gate = new PodGate(node, this.#log);
   }
 
   reconcile(wanted: Wanted): void {
     const status = this.#status();
     this.#pod = wanted.pod ?? this.#pod;
     this.#remember(status);
-    if (this.#gate?.isAlive === false) this.#dropGate();
+    this.#gate.hangUpIfGone();
     const { observed, intruder, running } = this.#observe(wanted, status);
 
     this.#callKeeper(wanted, observed, intruder);
-    this.#desk.reconcile(wanted, { pod: this.#pod, running, isAtGate: this.#gate !== undefined });
+    this.#desk.reconcile(wanted, { pod: this.#pod, running, isAtGate: this.#gate.isWaiting });
     const trouble = this.#trouble(wanted, observed);
     try {
       if (wantsSocket(observed)) this.#socket ??= this.#listen();
@@ -86,7 +84,7 @@ export class LockedPod {
       if (status?.phase === 'held' || status?.phase === 'unlocked')
         this.#socket?.showTokens(status);
       this.#socket?.update();
-      this.#answerGate(observed, trouble);
+      this.#gate.answer(observed, { status: this.#status(), fenced: this.#fenced, trouble });
       this.#runVolumeTrouble = undefined;
     } catch (error) {
       this.#failRunVolume(error);
@@ -100,7 +98,7 @@ export class LockedPod {
 
   /** Leaves the pod's locks as they are. */
   close(): void {
-    this.#dropGate();
+    this.#gate.hangUp();
     this.#socket?.close();
     this.#socket = undefined;
   }
@@ -144,28 +142,28 @@ export class LockedPod {
       wasFenced: this.#fenced !== undefined,
       request: request === undefined ? 'none' : request === this.#asked ? 'asked' : 'ready',
       isLetIn: status?.isIncoming === true && !status.isBarred,
-      ...this.#observeEarly(wanted),
+      ...this.#observeBeforeMount(wanted),
     };
     return { observed, intruder: intruder ?? '', running };
   }
 
-  #observeEarly(wanted: Wanted): Pick<Observed, 'placement' | 'hasNewMounts'> {
+  #observeBeforeMount(wanted: Wanted): Pick<Observed, 'placement' | 'hasNewMounts'> {
     const attempt = this.#attempt();
     if (attempt === undefined) return {};
     return {
       placement: placementOf(wanted, this.#node.settings.nodeName, attempt),
-      hasNewMounts: this.#gate !== undefined && !this.#calls.told.has(`mounts ${this.#gate.pid}`),
+      hasNewMounts: this.#gate.isWaiting && !this.#calls.told.has(`mounts ${this.#gate.pid}`),
     };
   }
 
   #requestOf(plan: Plan | undefined): string | undefined {
-    const asker = this.#attempt() ?? this.#gate?.pid;
+    const asker = this.#attempt() ?? this.#gate.pid;
     if (asker === undefined || plan?.kind !== 'ready') return undefined;
     return JSON.stringify([asker, plan.locks]);
   }
 
   #progressOf({ life, phase, volume, processes }: Observed): LockedPod['progress'] {
-    if (this.#calls.isBusy || this.#gate) return 'changing';
+    if (this.#calls.isBusy || this.#gate.isWaiting) return 'changing';
     if (phase === 'none' && life === 'deleted' && this.#node.keeper.isConnected) {
       return this.#node.cgroups.findPod(this.name.uid) === undefined ? 'over' : 'changing';
     }
@@ -185,8 +183,8 @@ export class LockedPod {
       const why = intruder ? ranWithoutGrant(intruder) : MOUNTED_WITHOUT_GRANT;
       return calls.start(step, () => keeper.fence(this.#owner(plan), why));
     }
-    if (step === 'noteMounts' && this.#gate) {
-      const { pid } = this.#gate;
+    const { pid } = this.#gate;
+    if (step === 'noteMounts' && pid !== undefined) {
       return calls.once(`mounts ${pid}`, async () => keeper.noteMounted(uid, storagesOfGate(pid)));
     }
     if (step === 'release' && !calls.told.has(`release ${observed.wasFenced}`)) {
@@ -212,7 +210,7 @@ export class LockedPod {
 
   async #acquire(plan: Plan | undefined): Promise<void> {
     if (plan?.kind !== 'ready') return;
-    const resources = resourcesOf(plan.locks, this.#gate?.pid, this.#node.settings);
+    const resources = resourcesOf(plan.locks, this.#gate.pid, this.#node.settings);
     this.#asked = this.#requestOf(plan);
     try {
       await this.#node.keeper.acquire(this.#owner(plan), resources);
@@ -240,63 +238,13 @@ export class LockedPod {
     const { kubelet } = this.#node;
     const socket: PodSocket = new PodSocket(kubelet.openRunVolume(this.name.uid), {
       api: this.#desk,
-      onGate: (response) => this.#meet(response),
+      onGate: (response) => this.#gate.meet(response, this.#marks()),
       onError: (error) => {
         this.#failRunVolume(error);
         if (this.#socket === socket) this.close();
       },
     });
     return socket;
-  }
-
-  #meet(response: ServerResponse): void {
-    try {
-      const gate = new GateCall(response);
-      const objection = gate.objection(this.#marks(), this.#node.cgroups);
-      if (objection !== undefined)
-        return gate.finish({ state: 'pending', message: objection }, 403);
-      if (this.#gate?.isAlive) {
-        return gate.finish({ state: 'pending', message: 'Another gate of this pod waits.' }, 409);
-      }
-      this.#dropGate();
-      this.#gate = gate;
-      response.once('close', () => this.#node.wake(this.name.uid));
-      this.#node.wake(this.name.uid);
-    } catch (error) {
-      this.#log.debug({ err: error }, 'cannot identify a caller');
-      response.destroy();
-    }
-  }
-
-  #answerGate(observed: Observed, trouble: Notice | undefined): void {
-    const gate = this.#gate;
-    const status = this.#status();
-    if (gate === undefined) return;
-    const verdict = gateVerdict(observed);
-    if (verdict === 'wait') {
-      const isTried = status?.phase === 'waiting' && observed.request === 'asked';
-      const message = trouble?.message ?? (status ? describeWait(status) : '');
-      const isStalled = trouble !== undefined && observed.isKeeperConnected;
-      return gate.tell({ state: isTried || isStalled ? 'waiting' : 'pending', message });
-    }
-    this.#gate = undefined;
-    if (verdict === 'admit') {
-      return gate.finish({
-        state: 'held',
-        message: status?.isIncoming ? status.message : describeGrant(status?.locks ?? []),
-      });
-    }
-    const cause = (this.#fenced ?? status)?.message ?? '';
-    const message =
-      verdict === 'fenced'
-        ? `The pod was fenced and can never run again; it must be deleted. ${cause}`
-        : 'The pod has ended or is being deleted, so it gets no lock.';
-    gate.finish({ state: 'refused', message });
-  }
-
-  #dropGate(): void {
-    this.#gate?.hangUp();
-    this.#gate = undefined;
   }
 
   /** What, apart from the locks themselves, keeps the pod waiting. */
@@ -308,7 +256,7 @@ export class LockedPod {
     const isUngranted = isKeeperConnected && phase === 'none' && !this.#wasGranted;
     if (placement === 'bound' && isUngranted) return MOUNTED_WITHOUT_GRANT;
     const nowMs = performance.now();
-    const isUnheard = pod !== undefined && isGateRunning(pod) && this.#gate === undefined;
+    const isUnheard = pod !== undefined && isGateRunning(pod) && !this.#gate.isWaiting;
     this.#gateUnheardSinceMs = isUnheard ? (this.#gateUnheardSinceMs ?? nowMs) : undefined;
     const isOverdue = nowMs - (this.#gateUnheardSinceMs ?? nowMs) > GATE_UNHEARD_MS;
     if (plan?.kind === 'stalled') return plan.why;
@@ -320,6 +268,6 @@ export class LockedPod {
     const why = runVolumeUnusable(messageOf(error));
     if (!this.#runVolumeTrouble) this.#log.warn(why, 'pod cannot go on');
     this.#runVolumeTrouble = why;
-    this.#gate?.tell({ state: 'waiting', message: why.message });
+    this.#gate.keepWaiting(why);
   }
 }
