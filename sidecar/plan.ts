@@ -42,7 +42,12 @@ const NOT_GATED: Notice = {
 };
 
 /** For a lock with no volume to open: a directory that every node has, and that never hangs. */
-export const STAND_IN = '/proc';
+const STAND_IN = '/proc';
+
+/** For a lock that has a key and no claim. */
+export function locationOfKey({ key = '' }: DiskLockSpec): PlannedLock['location'] {
+  return { directory: STAND_IN, label: `the key ${quote(key)}` };
+}
 
 /** What a pod's locks are. It comes from the API's objects alone, never from the gate. */
 export function planLocks(pod: Pod, sources: Sources): Plan {
@@ -153,9 +158,10 @@ function keyOfVolume(
 function locationOf(
   pod: Pod,
   gate: Container,
-  { claimName, path, lockspace, key = '' }: DiskLockSpec,
+  spec: DiskLockSpec,
 ): PlannedLock['location'] | undefined {
-  if (claimName === undefined) return { directory: STAND_IN, label: `the key ${quote(key)}` };
+  const { claimName, path, lockspace } = spec;
+  if (claimName === undefined) return locationOfKey(spec);
   const label = `claim ${claimName}`;
   const isOfClaim = (volumeName: string): boolean =>
     pod.spec.volumes.some(

@@ -151,7 +151,7 @@ export class PodDesk implements OwnerApi {
     this.#follow(status);
     const step = this.#nextStep(status, wanted, seen);
     if (step !== 'none' && this.#calls.isReady)
-      this.#calls.start(step, () => this.#take(step, status));
+      this.#calls.start(step, () => this.#carryOut(step, status));
   }
 
   #nextStep(status: OwnerStatus, wanted: Wanted, { pod, running, isAtGate }: Seen): HandoverStep {
@@ -190,7 +190,7 @@ export class PodDesk implements OwnerApi {
     this.#lastRequest = isOver ? undefined : request;
   }
 
-  async #take(step: Exclude<HandoverStep, 'none'>, status: OwnerStatus): Promise<void> {
+  async #carryOut(step: Exclude<HandoverStep, 'none'>, status: OwnerStatus): Promise<void> {
     const { keeper } = this.#node;
     const { uid } = this.#name;
     const request = this.#request;

@@ -11,7 +11,7 @@ import type { Notice } from '../locks/terms.ts';
 import { resourcesOf } from './keeper-request.ts';
 import type { NodeCgroups } from './node/cgroups.ts';
 import { processOfContainer } from './node/containers.ts';
-import { type PlannedLock, planLock, type Sources, STAND_IN } from './plan.ts';
+import { locationOfKey, type PlannedLock, planLock, type Sources } from './plan.ts';
 import { containerNamesById, type Pod } from './pod.ts';
 import type { Settings } from './settings.ts';
 
@@ -80,8 +80,7 @@ export function reachLock(
   const cgroup = node.cgroups.findPod(uid);
   let pid: number | undefined;
   const planned = planLock(pod, request, sources, (spec) => {
-    if (spec.claimName === undefined)
-      return { directory: STAND_IN, label: `the key ${quote(spec.key ?? '')}` };
+    if (spec.claimName === undefined) return locationOfKey(spec);
     const marks = { uid, namesById: containerNamesById(pod) };
     for (const { container, location, mountPoint } of waysTo(
       pod,

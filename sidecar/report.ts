@@ -43,7 +43,7 @@ export function reportPod(name: PodName, facts: PodFacts): PodReport | undefined
   const mapped = (status && STATES[status.phase]) ?? 'Waiting';
   const state = mapped === 'Held' && status?.locks.length === 0 ? 'Unlocked' : mapped;
   if (state === 'Waiting' && life !== 'live') return undefined;
-  const locks = state === 'Unlocked' && !status?.locks.length ? [] : locksOf(facts);
+  const locks = state === 'Unlocked' ? [] : locksOf(facts);
   const { reason, message } = noticeOf(state, status, trouble);
   const rest = { ...(status && reportChanges(status)), ...(objection && { objection }) };
   return {
