@@ -12,6 +12,7 @@ import {
   RUN_VOLUME,
   CLAIM_VOLUME_PREFIX,
 } from '../../crds/names.ts';
+import { NONROOT_UID, restrictedContext } from '../security-context.ts';
 import { type ClaimPlan, planClaims, type WantedLock } from './claims.ts';
 import { gateResources } from './gate-resources.ts';
 import { type Container, containersOf, type Mount, type Pod, type Resources } from './pod.ts';
@@ -27,7 +28,6 @@ export type Wanted = Readonly<{
 }>;
 export type PatchOperation = Readonly<{ op: 'add'; path: string; value: unknown }>;
 
-const NONROOT_UID = 65532;
 const RUN_MOUNT: Mount = { name: RUN_VOLUME, mountPath: RUN_DIR, readOnly: true };
 
 /** The JSON Patch that puts the gate first in a pod `withoutOurs`. Throws an InputError. */
@@ -131,13 +131,6 @@ function gateContainer(
     volumeMounts: [RUN_MOUNT, ...gateMounts],
     ...(gateDevices.length > 0 && { volumeDevices: gateDevices }),
     terminationMessagePolicy: 'FallbackToLogsOnError',
-    securityContext: {
-      runAsNonRoot: true,
-      runAsUser: ownUid ?? NONROOT_UID,
-      allowPrivilegeEscalation: false,
-      readOnlyRootFilesystem: true,
-      capabilities: { drop: ['ALL'] },
-      seccompProfile: { type: 'RuntimeDefault' },
-    },
+    securityContext: restrictedContext(ownUid ?? NONROOT_UID),
   };
 }

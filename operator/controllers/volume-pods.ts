@@ -11,6 +11,7 @@ import {
   VOLUME_LABEL,
 } from '../../crds/names.ts';
 import { lockspaces, type Resource } from '../../kube/resources.ts';
+import { NONROOT_UID, restrictedContext } from '../security-context.ts';
 import type { Settings } from '../settings.ts';
 
 /** Tells whether a DaemonSet was made from what we would make now. */
@@ -60,14 +61,7 @@ function podSpec(
         command: VOLUME_COMMAND,
         resources: { requests: { cpu: '1m', memory: '16Mi' } },
         volumeMounts: [mount],
-        securityContext: {
-          runAsNonRoot: true,
-          runAsUser: 65532,
-          allowPrivilegeEscalation: false,
-          readOnlyRootFilesystem: true,
-          capabilities: { drop: ['ALL'] },
-          seccompProfile: { type: 'RuntimeDefault' },
-        },
+        securityContext: restrictedContext(NONROOT_UID),
       },
     ],
   };

@@ -1,4 +1,5 @@
 import { GATE_CONTAINER } from '../../../crds/names.ts';
+import { NONROOT_UID, restrictedContext } from '../../security-context.ts';
 import type { WholePod } from './pods.ts';
 
 /*
@@ -10,7 +11,6 @@ import type { WholePod } from './pods.ts';
 const PREFIX = 'disklock-pull-';
 /** The chart's policy lets the operator add no other. */
 const NO_COMMAND = ['/disklock-only-pulls-this-image'];
-const NONROOT_UID = 65532;
 
 export type Images =
   | { kind: 'pulled' }
@@ -38,14 +38,7 @@ export function imagesOf(target: WholePod, source: WholePod | undefined): Images
       image,
       imagePullPolicy,
       command: NO_COMMAND,
-      securityContext: {
-        runAsNonRoot: true,
-        runAsUser: spec.securityContext?.runAsUser || NONROOT_UID,
-        allowPrivilegeEscalation: false,
-        readOnlyRootFilesystem: true,
-        capabilities: { drop: ['ALL'] },
-        seccompProfile: { type: 'RuntimeDefault' },
-      },
+      securityContext: restrictedContext(spec.securityContext?.runAsUser || NONROOT_UID),
     }));
     return { kind: 'unasked', containers };
   }
