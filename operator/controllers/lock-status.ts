@@ -4,27 +4,20 @@ import {
   type Party,
   STATUS_LIST_MAX,
 } from '../../crds/disk-lock.ts';
-import { type Condition, stamp, type Verdict } from '../../crds/meta.ts';
 import { judgeBreak } from './break-request.ts';
+import { conditionsOf, type Finding } from './conditions.ts';
 import type { Member, Members } from './parties.ts';
-import { caveatOf, isBlocked, isStalled, listed, safeMessage, safeReason } from './wording.ts';
-
-type Finding = Omit<Verdict, 'type'>;
+import { caveatOf, isBlocked, isStalled, listed, safeReason } from './wording.ts';
 
 /** The status that the reports add up to. Equal input gives equal output, whatever `now` is. */
 export function lockStatus(lock: DiskLock, members: Members, now: Date): DiskLockStatus {
   const { holders, waiters } = members;
   const token = latestToken(lock, holders);
   const request = judgeBreak(lock, members);
-  const observedGeneration = lock.metadata.generation ?? 0;
-  const condition = (type: string, { status, reason, message }: Finding): Condition => ({
-    ...stamp(
-      { type, status, reason, message: safeMessage(message) },
-      lock.status?.conditions ?? [],
-      now,
-    ),
-    observedGeneration,
-  });
+  const findings = {
+    Ready: readiness(lock, members),
+    FailoverReady: failoverReadiness(lock, holders),
+  };
   return {
     phase: phaseOf(members),
     ...(token !== undefined && { token }),
@@ -33,11 +26,8 @@ export function lockStatus(lock: DiskLock, members: Members, now: Date): DiskLoc
     waiterCount: waiters.length,
     ...(request.kind === 'pending' && { breakToken: request.token }),
     ...(request.kind === 'pending' && request.revoke && { revoke: request.revoke }),
-    observedGeneration,
-    conditions: [
-      condition('Ready', readiness(lock, members)),
-      condition('FailoverReady', failoverReadiness(lock, holders)),
-    ],
+    observedGeneration: lock.metadata.generation ?? 0,
+    conditions: conditionsOf(lock, findings, now),
   };
 }
 

@@ -1,10 +1,8 @@
 import { STATUS_LIST_MAX } from '../../crds/disk-lock.ts';
 import type { LockspaceReport } from '../../crds/lock-node.ts';
 import type { Lockspace, LockspaceMember, LockspaceStatus } from '../../crds/lockspace.ts';
-import { type Condition, stamp, type Verdict } from '../../crds/meta.ts';
+import { conditionsOf, type Finding } from './conditions.ts';
 import { listed, safeMessage, safeName, safeReason } from './wording.ts';
-
-type Finding = Omit<Verdict, 'type'>;
 
 export type NodeFacts = Readonly<{
   name: string;
@@ -36,26 +34,15 @@ export function lockspaceStatus(
   const joined = facts.nodes.filter(hasJoined);
   const caretaker = joined.find(({ name }) => name === earlier?.caretaker) ?? joined[0];
   const hosts = caretaker?.report?.hosts ?? [];
-  const observedGeneration = metadata.generation ?? 0;
-  const condition = (type: string, { status, reason, message }: Finding): Condition => ({
-    ...stamp(
-      { type, status, reason, message: safeMessage(message) },
-      earlier?.conditions ?? [],
-      now,
-    ),
-    observedGeneration,
-  });
+  const findings = { Ready: readiness(lockspace, facts), Degraded: degradation(troubled, facts) };
   return {
     nodes: [...new Set([...troubled, ...members])].slice(0, STATUS_LIST_MAX),
     joined: `${joined.length}/${facts.nodes.filter(({ isSelected }) => isSelected).length}`,
     hosts: hosts.slice(0, STATUS_LIST_MAX).map((it) => ({ ...it, name: safeName(it.name) })),
     ...(caretaker && { caretaker: caretaker.name }),
     volumeIds: volumeIdsOf(lockspace, facts.nodes),
-    observedGeneration,
-    conditions: [
-      condition('Ready', readiness(lockspace, facts)),
-      condition('Degraded', degradation(troubled, facts)),
-    ],
+    observedGeneration: metadata.generation ?? 0,
+    conditions: conditionsOf(lockspace, findings, now),
   };
 }
 
