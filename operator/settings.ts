@@ -1,11 +1,10 @@
 import * as z from 'zod';
-import { InputError } from '../crds/input-error.ts';
+import { LogLevel, Port, readEnvironment } from '../kube/environment.ts';
 import type { GateSettings } from './admission/inject.ts';
 
 /** The chart's name for the Service and the MutatingWebhookConfiguration, and ours for the Lease. */
 export const OPERATOR_NAME = 'disklock-operator';
 
-const Port = z.coerce.number().int().min(1).max(65_535);
 const Quantities = z.record(z.string(), z.coerce.string()).optional();
 
 const Json = z.string().transform((text, context): unknown => {
@@ -29,7 +28,7 @@ const Environment = z.object({
   DISKLOCK_NODE_PLACEMENT: Json.pipe(Placement).default({}),
   DISKLOCK_WEBHOOK_PORT: Port.default(9443),
   DISKLOCK_HEALTH_PORT: Port.default(8081),
-  DISKLOCK_LOG_LEVEL: z.enum(['debug', 'info', 'warn', 'error']).default('info'),
+  DISKLOCK_LOG_LEVEL: LogLevel.default('info'),
 });
 
 export type Settings = Readonly<{
@@ -43,14 +42,7 @@ export type Settings = Readonly<{
 }>;
 
 export function readSettings(env: NodeJS.ProcessEnv): Settings {
-  const { data, error } = Environment.safeParse(env);
-  if (error !== undefined) {
-    const problems = error.issues.map(({ path, message }) => `${path.join('.')}: ${message}.`);
-    throw new InputError(
-      problems.join(' '),
-      "Correct the operator's environment; the chart sets it.",
-    );
-  }
+  const data = readEnvironment('operator', Environment, env);
   return {
     namespace: data.DISKLOCK_NAMESPACE,
     gate: {

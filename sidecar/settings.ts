@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import { InputError } from '../crds/input-error.ts';
+import { LogLevel, Port, readEnvironment } from '../kube/environment.ts';
 import type { Fencing } from '../locks/watchdog/protocol.ts';
 
 const AbsolutePath = z.string().trim().startsWith('/');
@@ -9,12 +9,12 @@ const Environment = z.object({
   DISKLOCK_NAMESPACE: z.string().min(1).default('disklock-system'),
   DISKLOCK_KUBELET_DIR: AbsolutePath.default('/var/lib/kubelet'),
   DISKLOCK_NODE_RUN_DIR: AbsolutePath.default('/run/disklock-node'),
-  DISKLOCK_HEALTH_PORT: z.coerce.number().int().min(1).max(65_535).default(8081),
+  DISKLOCK_HEALTH_PORT: Port.default(8081),
   DISKLOCK_CUT_OFF: z.enum(['Alone', 'Always', 'Never']).default('Alone'),
   DISKLOCK_RESET_NODE: z.stringbool().default(false),
   DISKLOCK_WATCHDOG_DEVICE: z.string().default('/dev/watchdog'),
   DISKLOCK_TRUSTED_FILESYSTEMS: z.string().default(''),
-  DISKLOCK_LOG_LEVEL: z.enum(['debug', 'info', 'warn', 'error']).default('info'),
+  DISKLOCK_LOG_LEVEL: LogLevel.default('info'),
 });
 
 export type Settings = Readonly<{
@@ -32,14 +32,7 @@ export type Settings = Readonly<{
 }>;
 
 export function readSettings(env: NodeJS.ProcessEnv): Settings {
-  const { data, error } = Environment.safeParse(env);
-  if (error !== undefined) {
-    const problems = error.issues.map(({ path, message }) => `${path.join('.')}: ${message}.`);
-    throw new InputError(
-      problems.join(' '),
-      "Correct the sidecar's environment; the chart sets it.",
-    );
-  }
+  const data = readEnvironment('sidecar', Environment, env);
   const nodeRoot = '/proc/1/root';
   const device = data.DISKLOCK_WATCHDOG_DEVICE;
   return {
