@@ -16,6 +16,10 @@ export type ObjectMeta = z.infer<typeof ObjectMeta>;
 
 export const NamespacedMeta = ObjectMeta.extend({ namespace: z.string() });
 
+/** The API server leaves out a list that is empty. */
+export const list = <T extends z.ZodType>(item: T): z.ZodDefault<z.ZodArray<T>> =>
+  z.array(item).default([]);
+
 export const Timestamp = z.string().meta({ format: 'date-time' });
 export const Counter = z.int().min(0).meta({ format: 'int64' });
 

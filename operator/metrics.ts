@@ -1,5 +1,6 @@
 import { Counter, Gauge, Histogram } from 'prom-client';
 import type { DiskLock, DiskLockStatus } from '../crds/disk-lock.ts';
+import { HANDOVER_MODES } from '../crds/lock-handover.ts';
 
 type Locks = Readonly<{ values(): DiskLock[] }>;
 type Sample = readonly [labels: Record<string, string>, value: number];
@@ -82,11 +83,10 @@ export async function countAdmission<T extends { kind: string }>(deciding: Promi
   }
 }
 
-const MODES = ['Cold', 'Live'] as const;
 const OUTCOMES = ['Succeeded', 'Failed'] as const;
 
 export type EndedHandover = Readonly<{
-  mode: (typeof MODES)[number];
+  mode: (typeof HANDOVER_MODES)[number];
   outcome: (typeof OUTCOMES)[number];
   durationMs: number;
 }>;
@@ -103,7 +103,7 @@ const handoverDuration = new Histogram({
   buckets: [0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900],
 });
 // A series that first appears at 1 shows no increase, so its alert would miss the first failure.
-for (const mode of MODES) {
+for (const mode of HANDOVER_MODES) {
   for (const outcome of OUTCOMES) {
     handovers.inc({ mode, outcome }, 0);
     handoverDuration.zero({ mode, outcome });

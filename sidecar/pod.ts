@@ -1,10 +1,7 @@
 import * as z from 'zod';
 import { hasRequest } from '../crds/annotations.ts';
-import { NamespacedMeta } from '../crds/meta.ts';
+import { list, NamespacedMeta } from '../crds/meta.ts';
 import { BEFORE_MOUNT, GATE_CONTAINER } from '../crds/names.ts';
-
-const list = <T extends z.ZodType>(item: T): z.ZodDefault<z.ZodArray<T>> =>
-  z.array(item).default([]);
 
 const Container = z.object({
   name: z.string(),

@@ -1,5 +1,4 @@
-import { hasRequest, parsePodRequest } from '../../crds/annotations.ts';
-import { InputError } from '../../crds/input-error.ts';
+import { hasRequest } from '../../crds/annotations.ts';
 import { GATE_CONTAINER, HELD_CONDITION } from '../../crds/names.ts';
 import {
   type Condition,
@@ -27,16 +26,6 @@ export type Evidence = Readonly<{ locks: readonly Lock[]; warnings: readonly Eve
 const ABOUT_TO_TRY = ['', 'Acquiring', 'Starting', 'WaitingForGate'];
 const STOPPED = ['Paused', 'Fencing', 'Fenced'];
 const LET_GO = ['Released', 'HandedOver'];
-
-/** Empty if it asks for none, or for what cannot be read. */
-export function requestOf(pod: Pod): readonly Readonly<{ name: string; mode: string }>[] {
-  try {
-    return parsePodRequest(pod.metadata.annotations)?.locks ?? [];
-  } catch (error) {
-    if (error instanceof InputError) return [];
-    throw error;
-  }
-}
 
 export function diagnose(pod: Pod, evidence: Evidence): Diagnosis {
   if (!pod.spec.initContainers.some(({ name }) => name === GATE_CONTAINER)) {

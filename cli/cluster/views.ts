@@ -1,11 +1,10 @@
 // What the commands read of a cluster's objects. Lenient, since the cluster may be newer than we are.
 import * as z from 'zod';
+import { list } from '../../crds/meta.ts';
 import { hasCode } from '../../kube/api-error.ts';
 import { diskLocks, lockHandovers, podsAs, type Resource } from '../../kube/resources.ts';
 
 const text = z.string().default('');
-const list = <T extends z.ZodType>(item: T): z.ZodDefault<z.ZodArray<T>> =>
-  z.array(item).default([]);
 
 export const Meta = z.object({
   name: z.string(),

@@ -1,6 +1,7 @@
+import { askedLocks } from '../../crds/annotations.ts';
 import { keyOf } from '../../kube/resources.ts';
 import { EXIT } from '../exit.ts';
-import { type Diagnosis, diagnose, diagnoseAbsence, handoversOf, requestOf } from './diagnosis.ts';
+import { type Diagnosis, diagnose, diagnoseAbsence, handoversOf } from './diagnosis.ts';
 import { ageOf, type Line, table, type Tone } from './output.ts';
 import type { Session } from './session.ts';
 import {
@@ -48,7 +49,7 @@ export async function why(session: Session, typed: string): Promise<number> {
   }
   const pod = found ?? (await session.find(pods, typed));
   const diagnosis = diagnose(pod, evidence);
-  const asked = requestOf(pod).map(({ name, mode }) => {
+  const asked = askedLocks(pod.metadata.annotations).map(({ name, mode }) => {
     return { name, mode, status: known.find((it) => it.metadata.name === name)?.status };
   });
   const node = pod.spec.nodeName;

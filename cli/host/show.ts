@@ -1,7 +1,6 @@
 import type { HolderOnDisk, Inquiry } from '../../locks/drivers/driver.ts';
-import { printable } from '../../locks/printable.ts';
 import { seconds } from '../../locks/timing.ts';
-import { EXIT, printJson } from '../exit.ts';
+import { EXIT, print, printJson } from '../exit.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 import { onDisk } from './on-disk.ts';
 import { placeOf } from './place.ts';
@@ -49,6 +48,6 @@ export async function show(
   const held = inquiry.holders.length > 0 || inquiry.kernelLocked;
   const holders = inquiry.holders.map((it) => ({ ...it, renewalAgeMs: renewalAgeMs(it) }));
   if (json) printJson({ path: name, held, ...inquiry, holders });
-  else for (const line of describe(name, inquiry)) process.stdout.write(`${printable(line)}\n`);
+  else describe(name, inquiry).forEach(print);
   return EXIT.ok;
 }

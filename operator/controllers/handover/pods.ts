@@ -1,9 +1,6 @@
 import * as z from 'zod';
-import { NamespacedMeta } from '../../../crds/meta.ts';
+import { list, NamespacedMeta } from '../../../crds/meta.ts';
 import { podsAs } from '../../../kube/resources.ts';
-
-const list = <T extends z.ZodType>(item: T): z.ZodDefault<z.ZodArray<T>> =>
-  z.array(item).default([]);
 
 const Container = z.object({
   name: z.string(),
