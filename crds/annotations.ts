@@ -15,7 +15,7 @@ export type LockRequest = Readonly<{ name: string; mode: Mode }>;
 export type PodRequest = Readonly<{ locks: readonly LockRequest[]; timeoutMs: number | undefined }>;
 type Annotations = Readonly<Record<string, string | undefined>> | undefined;
 
-export const LOCKS_PER_POD_MAX = 32;
+const LOCKS_PER_POD_MAX = 32;
 export const ANNOTATION_LENGTH_MAX = 4096;
 export const EVERY_VOLUME = '*';
 

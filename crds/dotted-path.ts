@@ -1,8 +1,8 @@
 import { InputError, quote } from './input-error.ts';
 
-export const PATH_LENGTH_MAX = 1024;
+const PATH_LENGTH_MAX = 1024;
 /** Counts the keys of sub-paths too, and each pair of parentheses as one. */
-export const PATH_DEPTH_MAX = 32;
+const PATH_DEPTH_MAX = 32;
 
 /** A key, or a sub-path whose value is the key. `text` is the path as typed, up to here. */
 type Step = Readonly<{ key: string | DottedPath; text: string }>;

@@ -4,7 +4,7 @@ import { duration, OBJECT_NAME, validations } from './rules.ts';
 
 export const HANDOVER_MODES = ['Cold', 'Live'] as const;
 export const HANDOVER_PHASES = ['Pending', 'Prepared', 'Released', 'Succeeded', 'Failed'] as const;
-export const HANDOVER_TIMEOUT_DEFAULT = '2m';
+const HANDOVER_TIMEOUT_DEFAULT = '2m';
 
 const podName = (description: string): z.ZodString =>
   z

@@ -166,7 +166,7 @@ export const Lockspace = z.object({
 });
 export type Lockspace = z.infer<typeof Lockspace>;
 
-export function describeVolume({ claimName, hostPath }: LockspaceVolume): string {
+function describeVolume({ claimName, hostPath }: LockspaceVolume): string {
   return claimName === undefined ? `host path ${hostPath}` : `claim ${claimName}`;
 }
 

@@ -1,6 +1,6 @@
 import { closeSync, openSync, readSync } from 'node:fs';
 
-export const FILE_BYTES_MAX = 16 * 1024 * 1024;
+const FILE_BYTES_MAX = 16 * 1024 * 1024;
 
 /** A byte-order mark says it. Without one, ASCII in UTF-16 has a zero in every other byte. */
 function encodingOf([first, second]: Uint8Array): string {

@@ -29,7 +29,7 @@ export type Step = 'acquire' | 'withdraw' | 'release' | 'fence' | 'noteMounts' |
  * No container of the pod will be started again. An empty cgroup does not show that, as CRI-O
  * leaves it empty between two containers; an empty cgroup whose volumes are being removed does.
  */
-export function hasEnded({ life, volume, processes, phase }: Observed): boolean {
+function hasEnded({ life, volume, processes, phase }: Observed): boolean {
   if (life === 'finished' || life === 'deleted') return true;
   return phase !== 'none' && volume === 'removed' && processes === 'none';
 }

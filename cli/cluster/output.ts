@@ -33,7 +33,7 @@ export function table(rows: readonly (readonly Span[])[], widths: number[] = [])
 }
 
 /** Text that is unsafe goes in double quotes, where YAML has the escapes of JSON. */
-export function asYaml(value: unknown): string {
+function asYaml(value: unknown): string {
   // As 1.1, so that "no" and "on" are quoted for the parsers of Kubernetes.
   const document = new Document(value, { aliasDuplicateObjects: false, compat: 'yaml-1.1' });
   visit(document, {

@@ -5,7 +5,7 @@ import type { Decision } from './admit.ts';
 import { Binding, REHEARSED } from './binding.ts';
 import { Pod } from './pod.ts';
 
-export const WEBHOOK_PATH = '/pods';
+const WEBHOOK_PATH = '/pods';
 export const BINDING_PATH = '/bindings';
 /** The API server takes objects of up to 3 MiB. */
 export const REVIEW_BYTES_MAX = 4 * 1024 * 1024;

@@ -8,7 +8,7 @@ export const GATE_PATH = '/v1/gate';
  * `pending`: the locks have not been tried yet. `waiting`: they were, and the wait goes on.
  * `held`: the pod may start. `refused`: it never may.
  */
-export const GATE_STATES = ['pending', 'waiting', 'held', 'refused'] as const;
+const GATE_STATES = ['pending', 'waiting', 'held', 'refused'] as const;
 
 export type GateAnswer = Readonly<{ state: (typeof GATE_STATES)[number]; message: string }>;
 

@@ -16,12 +16,12 @@ const POD_CGROUP = /(?:^|-)pod([\da-f][\da-f_-]{31,35})(?:\.slice)?$/;
 const QOS_CGROUP = /(?:^|-)(?:burstable|besteffort)(?:\.slice)?$/;
 
 /** The pod that a cgroup of this name belongs to, in the cgroupfs or the systemd spelling. */
-export function podUidOf(cgroupName: string): string | undefined {
+function podUidOf(cgroupName: string): string | undefined {
   return POD_CGROUP.exec(cgroupName)?.[1]?.replaceAll('_', '-');
 }
 
 /** From a container's cgroup: its pod, and the cgroup under which the kubelet keeps all pods. */
-export function splitAtPod(path: string): { podsRoot: string; uid: string } | undefined {
+function splitAtPod(path: string): { podsRoot: string; uid: string } | undefined {
   const names = path.split('/');
   // A node that is itself in a pod has that pod's name further up.
   const index = names.findLastIndex((name) => podUidOf(name) !== undefined);

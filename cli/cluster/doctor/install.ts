@@ -114,7 +114,7 @@ const checkSidecars: Check = async ({ client }, namespace) => {
   return [ready === 0 ? 'fail' : 'warn', `${counted} ${look}`];
 };
 
-export function judgeNode(
+function judgeNode(
   node: parts.Reporting,
   report: parts.Reporting | undefined,
   sidecar: Pod | undefined,
