@@ -1,8 +1,8 @@
 // Speaks the protocol of Cobra's `__complete`, which is how kubectl asks a plugin.
 import type { Command, Option } from 'commander';
-import { parseChoice } from './choice.ts';
 import { type ClusterFlags, FORMATS } from './cluster/command.ts';
-import { print } from './exit.ts';
+import { parseChoice } from './flag-values.ts';
+import { print } from './print.ts';
 
 const SCRIPTS = {
   bash: `_disklock() {

@@ -8,10 +8,11 @@ import { addBreakCommand } from './break.ts';
 import { asKubectlReads } from './cluster/command.ts';
 import { addClusterCommands } from './cluster/commands.ts';
 import { addCompletionCommands } from './completion.ts';
-import { ClusterError, EXIT, say } from './exit.ts';
+import { ClusterError, EXIT } from './exit.ts';
 import { addHostCommands } from './host/commands.ts';
 import { addLeaseCommands } from './leases/commands.ts';
 import { addMigrationCommands } from './migration.ts';
+import { say } from './print.ts';
 
 function exitStatusOf(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;

@@ -1,5 +1,5 @@
 import { InputError } from '../../crds/input-error.ts';
-import { parseChoice } from '../choice.ts';
+import { parseChoice } from '../flag-values.ts';
 
 export const FORMATS = ['json', 'yaml', 'wide'] as const;
 export type Format = (typeof FORMATS)[number] | 'text';

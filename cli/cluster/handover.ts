@@ -4,7 +4,8 @@ import { parseDurationMs } from '../../crds/duration.ts';
 import { hasFinished, type LockHandover } from '../../crds/lock-handover.ts';
 import { NamespacedMeta } from '../../crds/meta.ts';
 import { lockHandovers, podsAs } from '../../kube/resources.ts';
-import { ClusterError, EXIT, say } from '../exit.ts';
+import { ClusterError, EXIT } from '../exit.ts';
+import { say } from '../print.ts';
 import type { Session } from './session.ts';
 
 const POLL_MS = 200;

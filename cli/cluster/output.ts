@@ -1,7 +1,7 @@
 import { styleText } from 'node:util';
 import { Document, Scalar, visit } from 'yaml';
 import { printable } from '../../locks/printable.ts';
-import { escapeForJson, safeJson } from '../exit.ts';
+import { escapeForJson, safeJson } from '../print.ts';
 import type { Format } from './flags.ts';
 
 const COLOURS = { good: 'green', warning: 'yellow', bad: 'red' } as const;

@@ -1,6 +1,7 @@
 import { REVOKE_ANNOTATION } from '../../crds/names.ts';
 import { diskLocks, keyOf } from '../../kube/resources.ts';
-import { EXIT, say } from '../exit.ts';
+import { EXIT } from '../exit.ts';
+import { say } from '../print.ts';
 import { revokeWarning } from '../revoke-wording.ts';
 import type { Session } from './session.ts';
 

@@ -1,7 +1,8 @@
 import { InputError } from '../../crds/input-error.ts';
 import { openTarget } from '../../locks/linux/open-target.ts';
 import { cleanUp } from '../../locks/lockspaces/cleanup.ts';
-import { EXIT, print, printJson } from '../exit.ts';
+import { EXIT } from '../exit.ts';
+import { print, printJson } from '../print.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 import { briefRequest, runtime } from './on-disk.ts';
 import { findSpace } from './space.ts';

@@ -3,7 +3,7 @@ import { parseDurationMs } from '../../crds/duration.ts';
 import { InputError, quote } from '../../crds/input-error.ts';
 import { driverNameSchema, onLossSchema, takeoverSchema } from '../../locks/terms.ts';
 import { FAILOVER_AFTER_MAX_MS, FAILOVER_AFTER_MIN_MS } from '../../locks/timing.ts';
-import { parseChoice, parseCount } from '../choice.ts';
+import { parseChoice, parseCount } from '../flag-values.ts';
 import {
   type LockspaceFlags,
   withKeyOptions,

@@ -3,7 +3,7 @@ import { access, constants } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { InputError, quote } from '../../crds/input-error.ts';
 import type { Notice } from '../../locks/terms.ts';
-import { say } from '../exit.ts';
+import { say } from '../print.ts';
 import type { Command } from './command.ts';
 
 /** Found out now, not when it is needed. */

@@ -8,7 +8,7 @@ import {
 } from '../../locks/keeper/protocol.ts';
 import { deviceKey } from '../../locks/linux/device-key.ts';
 import { explain } from '../../locks/lock-error.ts';
-import { parseChoice } from '../choice.ts';
+import { parseChoice } from '../flag-values.ts';
 import { locate } from './locate.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 import { directoryAt, findSpace, locateAny, type Space } from './space.ts';

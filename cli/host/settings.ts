@@ -1,7 +1,7 @@
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { type Fencing, fencingSchema } from '../../locks/watchdog/protocol.ts';
-import { parseChoice } from '../choice.ts';
+import { parseChoice } from '../flag-values.ts';
 
 export type HostSettings = Readonly<{
   runDirectory: string;

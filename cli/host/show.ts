@@ -1,6 +1,7 @@
 import type { HolderOnDisk, Inquiry } from '../../locks/drivers/driver.ts';
 import { seconds } from '../../locks/timing.ts';
-import { EXIT, print, printJson } from '../exit.ts';
+import { EXIT } from '../exit.ts';
+import { print, printJson } from '../print.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 import { onDisk } from './on-disk.ts';
 import { placeOf } from './place.ts';

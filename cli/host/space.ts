@@ -22,7 +22,7 @@ import {
 } from '../../locks/keeper/protocol.ts';
 import { openTarget } from '../../locks/linux/open-target.ts';
 import { explain } from '../../locks/lock-error.ts';
-import { parseOffset } from '../choice.ts';
+import { parseOffset } from '../flag-values.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 
 /** One volume of several that takes longer than this to look at is left to the driver. */

@@ -2,7 +2,8 @@ import { KeeperClient } from '../../locks/client/keeper-client.ts';
 import type { OwnerSpec, OwnerStatus, ResourceSpec } from '../../locks/keeper/protocol.ts';
 import { messageOf } from '../../locks/system-error.ts';
 import type { Notice } from '../../locks/terms.ts';
-import { EXIT, say, sayJson } from '../exit.ts';
+import { EXIT } from '../exit.ts';
+import { say, sayJson } from '../print.ts';
 import { type Command, statusOfSignal } from './command.ts';
 import { runKillpath } from './killpath.ts';
 

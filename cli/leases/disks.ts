@@ -8,11 +8,11 @@ import { lockspaceOf } from '../../locks/keeper/indirect.ts';
 import { describeLocation, type LockspaceSpec } from '../../locks/keeper/protocol.ts';
 import { openTarget } from '../../locks/linux/open-target.ts';
 import { explain } from '../../locks/lock-error.ts';
-import { print, printJson } from '../exit.ts';
 import type { LockspaceFlags } from '../host/lockspace-options.ts';
 import { runtime } from '../host/on-disk.ts';
 import { findSpace } from '../host/space.ts';
 import { hostSettings } from '../host/settings.ts';
+import { print, printJson } from '../print.ts';
 
 export type Flags = LockspaceFlags & Readonly<{ json?: boolean }>;
 

@@ -21,7 +21,7 @@ import {
 import { openTarget } from '../../locks/linux/open-target.ts';
 import { explain, LockError } from '../../locks/lock-error.ts';
 import { seconds } from '../../locks/timing.ts';
-import { parseCount } from '../choice.ts';
+import { parseCount } from '../flag-values.ts';
 import { runtime } from '../host/on-disk.ts';
 import { type Flags, labelOf, report, specOf, withDisks } from './disks.ts';
 

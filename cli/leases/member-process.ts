@@ -6,9 +6,10 @@ import { answerRequests, sendEvent } from '../../locks/ipc/answerer.ts';
 import { becomeOnlyInstance } from '../../locks/linux/single-instance.ts';
 import { RunDirectory } from '../../locks/run-directory.ts';
 import { messageOf } from '../../locks/system-error.ts';
-import { EXIT, say } from '../exit.ts';
+import { EXIT } from '../exit.ts';
 import { runtime } from '../host/on-disk.ts';
 import { hostSettings } from '../host/settings.ts';
+import { say } from '../print.ts';
 import { type Flags, guestOf, labelsOf, specOf, withDisks } from './disks.ts';
 import {
   type MemberRequest,

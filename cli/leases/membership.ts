@@ -7,10 +7,11 @@ import { describeLocation, type LockspaceSpec } from '../../locks/keeper/protoco
 import { LockError } from '../../locks/lock-error.ts';
 import { RunDirectory } from '../../locks/run-directory.ts';
 import { messageOf } from '../../locks/system-error.ts';
-import { parseBits, parseCount } from '../choice.ts';
-import { EXIT, print, say } from '../exit.ts';
+import { EXIT } from '../exit.ts';
+import { parseBits, parseCount } from '../flag-values.ts';
 import { runtime } from '../host/on-disk.ts';
 import { hostSettings } from '../host/settings.ts';
+import { print, say } from '../print.ts';
 import { type Flags, labelOf, report, specOf } from './disks.ts';
 import {
   eventSchema,

@@ -12,9 +12,10 @@ import { readResource } from '../../locks/drivers/lease/view.ts';
 import { lockFilesOf } from '../../locks/lock-key.ts';
 import { LockError } from '../../locks/lock-error.ts';
 import { tryOnce } from '../../locks/lockspaces/try-once.ts';
-import { EXIT, say } from '../exit.ts';
+import { EXIT } from '../exit.ts';
 import { briefRequest, onDisk, runtime } from '../host/on-disk.ts';
 import { placeOf } from '../host/place.ts';
+import { say } from '../print.ts';
 import { demand } from './demand.ts';
 import { type Flags, keyedSpecOf, report, withDisks } from './disks.ts';
 

@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseDurationMs } from '../../../crds/duration.ts';
 import { InputError, quote } from '../../../crds/input-error.ts';
-import { parseCount } from '../../choice.ts';
-import { EXIT, say } from '../../exit.ts';
+import { EXIT } from '../../exit.ts';
+import { parseCount } from '../../flag-values.ts';
+import { say } from '../../print.ts';
 import type { ClusterFlags } from '../command.ts';
 import { type Span, table } from '../output.ts';
 import { parseName, type Session } from '../session.ts';
