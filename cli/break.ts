@@ -1,7 +1,7 @@
-import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { type ClusterFlags, withClusterOptions } from './cluster/command.ts';
 import { type LockspaceFlags, withKeyOptions } from './host/lockspace-options.ts';
+import { namesDiskLock } from './path-or-lock.ts';
 
 type Flags = LockspaceFlags & ClusterFlags;
 
@@ -16,12 +16,6 @@ Examples:
   disklock break /mnt/data
   disklock break data -n shop`;
 
-function isPath(name: string, { namespace, context, kubeconfig }: Flags): boolean {
-  const namesCluster = [namespace, context, kubeconfig].some((it) => it !== undefined);
-  if (/^(disklocks?(\.disklock\.io)?|dlock)\/[^/]+$/.test(name) && !existsSync(name)) return false;
-  return !namesCluster && (name.includes('/') || existsSync(name));
-}
-
 export function addBreakCommand(program: Command): void {
   withClusterOptions(withKeyOptions(program.command('break')))
     .helpGroup('Anywhere:')
@@ -30,9 +24,8 @@ export function addBreakCommand(program: Command): void {
     .option('-y, --yes', 'do not ask first')
     .addHelpText('after', HELP)
     .action(async (name: string | undefined, flags: Flags) => {
-      const isIndirect = flags.lockspace !== undefined || flags.key !== undefined;
       process.exitCode =
-        name === undefined || isIndirect || isPath(name, flags)
+        name === undefined || !namesDiskLock(name, flags)
           ? await (await import('./host/break.ts')).breakOnHost(name, flags)
           : await (await import('./cluster/break.ts')).breakInCluster({ lock: name, ...flags });
     });

@@ -9,10 +9,11 @@ import { asKubectlReads } from './cluster/command.ts';
 import { addClusterCommands } from './cluster/commands.ts';
 import { addCompletionCommands } from './completion.ts';
 import { ClusterError, EXIT } from './exit.ts';
+import { addHandoverCommand } from './handover.ts';
 import { addHostCommands } from './host/commands.ts';
 import { addLeaseCommands } from './leases/commands.ts';
-import { addMigrationCommands } from './migration.ts';
 import { say } from './print.ts';
+import { addRevokeCommand } from './revoke.ts';
 
 function exitStatusOf(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
@@ -38,7 +39,8 @@ addClusterCommands(program);
 program.commandsGroup('On a host:');
 addHostCommands(program, words.slice(split + 1));
 addBreakCommand(program);
-addMigrationCommands(program);
+addHandoverCommand(program);
+addRevokeCommand(program);
 addLeaseCommands(program);
 program.commandsGroup('Anywhere:').helpCommand(true);
 addCompletionCommands(program);

@@ -36,7 +36,7 @@ export async function breakInCluster(
       name: options.lock
         .trim()
         .toLowerCase()
-        .replace(/^(disklocks?(\.disklock\.io)?|dlock)\//, ''),
+        .replace(/^(disklocks?|dlock)(\.disklock\.io)?\//, ''),
     };
     client = new Client(config);
     const outcome = await requestBreak(client, ref, options, terminal);
