@@ -146,6 +146,19 @@ describe.concurrent('run', () => {
   });
 });
 
+describe.concurrent('revoke', () => {
+  test.for([
+    ['revoke data', 'has no holder.\n'],
+    ['revoke data --json', '"requested": false'],
+    ['revoke data -o yaml', '\nrequested: false\n'],
+  ] as const)('%s', async ([line, printed], context) => {
+    const result = await host(context).disklock(...line.split(' '));
+    context
+      .expect(result)
+      .toEqual({ status: 0, stdout: context.expect.stringContaining(printed), stderr: '' });
+  });
+});
+
 describe.concurrent('refusing', () => {
   test.for([
     ['run data', 64, 'No command follows'],

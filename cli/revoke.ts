@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { type ClusterFlags, clusterCommand, formatOf, inCluster } from './cluster/command.ts';
+import { type ClusterFlags, clusterCommand, inCluster } from './cluster/command.ts';
 import { type LockspaceFlags, withKeyOptions } from './host/lockspace-options.ts';
 import { namesDiskLock } from './path-or-lock.ts';
 
@@ -27,6 +27,6 @@ export function addRevokeCommand(program: Command): void {
         return inCluster(flags, (session) => revokeInCluster(session, name, flags.force ?? false));
       }
       const { revokeOnHost } = await import('./host/revoke.ts');
-      process.exitCode = await revokeOnHost(name, { ...flags, json: formatOf(flags) === 'json' });
+      process.exitCode = await revokeOnHost(name, flags);
     });
 }

@@ -1,18 +1,19 @@
 import { peerGrantOf, readOwners } from '../../locks/drivers/lease/request.ts';
 import { nameHolders } from '../../locks/drivers/takeover.ts';
-import { printable } from '../../locks/printable.ts';
 import type { Holder } from '../../locks/terms.ts';
+import { type ClusterFlags, formatOf } from '../cluster/flags.ts';
+import { printAs } from '../cluster/output.ts';
 import { confirm } from '../confirm.ts';
 import { EXIT } from '../exit.ts';
 import { demand } from '../leases/demand.ts';
 import { withDisks } from '../leases/disks.ts';
-import { printJson, say } from '../print.ts';
+import { say } from '../print.ts';
 import { revokeWarning } from '../revoke-wording.ts';
 import type { LockspaceFlags } from './lockspace-options.ts';
 import { onDisk, runtime } from './on-disk.ts';
 import { type Place, placeOf } from './place.ts';
 
-type Options = LockspaceFlags & Readonly<{ force?: boolean; yes?: boolean; json?: boolean }>;
+type Options = LockspaceFlags & ClusterFlags & Readonly<{ force?: boolean }>;
 
 /** Six renewals of a sanlock host at its default timing. */
 const SANLOCK_PATIENCE_MS = 120_000;
@@ -39,8 +40,9 @@ async function askSanlock(
 /** Reaches only the grants that it showed, at their next renewal. */
 export async function revokeOnHost(
   path: string | undefined,
-  { force = false, yes, json, ...flags }: Options,
+  { force = false, yes, ...flags }: Options,
 ): Promise<number> {
+  const format = formatOf(flags);
   const place = await placeOf(path, flags);
   const { name } = place;
   const { token, holders } = await onDisk(place, (driver, target) => driver.inquire(target));
@@ -61,8 +63,7 @@ export async function revokeOnHost(
   const staying = await askSanlock(place, theirs, force);
   const outcome =
     holders.length > 0 ? `Asked to revoke ${name} from ${names}.` : `${name} has no holder.`;
-  if (json) printJson({ path: name, requested: holders.length > 0, force, token, holders });
-  else process.stdout.write(`${printable(outcome)}\n`);
+  printAs(format, { path: name, requested: holders.length > 0, force, token, holders }, [outcome]);
   if (staying.length === 0) return EXIT.ok;
   say(`sanlock host ${staying.join(', ')} still holds it, and is no longer asked. Run this again.`);
   return EXIT.notAcquired;
