@@ -1,7 +1,7 @@
 import { styleText } from 'node:util';
 import { Document, Scalar, visit } from 'yaml';
 import { printable } from '../../locks/printable.ts';
-import { escapeForJson, safeJson } from '../exit.ts';
+import { escapeForJson, safeJson } from '../print.ts';
 import type { Format } from './flags.ts';
 
 const COLOURS = { good: 'green', warning: 'yellow', bad: 'red' } as const;
@@ -33,7 +33,7 @@ export function table(rows: readonly (readonly Span[])[], widths: number[] = [])
 }
 
 /** Text that is unsafe goes in double quotes, where YAML has the escapes of JSON. */
-export function asYaml(value: unknown): string {
+function asYaml(value: unknown): string {
   // As 1.1, so that "no" and "on" are quoted for the parsers of Kubernetes.
   const document = new Document(value, { aliasDuplicateObjects: false, compat: 'yaml-1.1' });
   visit(document, {
