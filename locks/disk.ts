@@ -3,6 +3,9 @@ import type { Storage } from './storage/classify.ts';
 /** Whole, aligned sectors are the only unit of I/O. This size suits every device. */
 export const SECTOR_BYTES = 4096;
 
+/** A read that overlaps a write can see half of each. Damage is what stays. */
+export const READS_BEFORE_DAMAGE = 3;
+
 export type KernelLock = 'exclusive' | 'shared';
 
 /**

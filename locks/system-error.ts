@@ -18,6 +18,11 @@ export function hasCode(error: unknown, ...codes: string[]): boolean {
   return codes.includes(errorCode(error) ?? '');
 }
 
+/** What a descriptor gives for good once its server has forgotten it, or dropped its lock. */
+export function isDeadDescriptor(error: unknown): boolean {
+  return hasCode(error, 'EIO', 'EBADF', 'EBADFD', 'ESTALE');
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

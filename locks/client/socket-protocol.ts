@@ -39,7 +39,7 @@ export const acquireRequestSchema = z.strictObject({
 });
 export type AcquireRequest = z.output<typeof acquireRequestSchema>;
 
-export const lockViewSchema = z.looseObject({
+const lockViewSchema = z.looseObject({
   name: z.string(),
   mode,
   /** Write only while this is true. */
@@ -60,7 +60,7 @@ export type LocksView = z.infer<typeof locksViewSchema>;
 export const releaseAnswerSchema = z.object({ state: z.string() });
 export const refusalSchema = z.object(notice);
 
-export const handoverEventSchema = z.object({
+const handoverEventSchema = z.object({
   event: z.literal('handover'),
   name: z.string(),
   role: z.enum(['source', 'target']),

@@ -12,10 +12,10 @@ import {
   type Backroom,
   cloneMount,
   deviceOf,
-  O_PATH,
   type Process,
   writeBack,
 } from '../linux/mount-namespaces.ts';
+import { O_PATH } from '../linux/open-flags.ts';
 import { copyDescriptor } from '../linux/processes.ts';
 import { type Netlink, netlinkOf } from '../linux/socket-netlink.ts';
 import type { Runtime } from '../runtime.ts';

@@ -17,9 +17,9 @@ const ABORT_EVERY_MS = 2;
 const STILL_ROUNDS = 10;
 const STILL_ROUND_MS = 50;
 const SOCKET_POLL_MS = 500;
-export const DISCARD_LIMIT_MS = 60_000;
+const DISCARD_LIMIT_MS = 60_000;
 /** TCP gives up on an NFS connection after 180 s, or on NFSv4.1 and later after one lease. */
-export const SOCKET_LIMIT_MS = 240_000;
+const SOCKET_LIMIT_MS = 240_000;
 
 type Clock = Pick<Runtime, 'nowMs' | 'sleep'>;
 

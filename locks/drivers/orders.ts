@@ -45,6 +45,10 @@ export type Renewal =
   /** Kill the owner now. */
   | { kind: 'lost'; why: Notice };
 
+export const TAKEN: Notice = { reason: 'LockTaken', message: 'Someone else has taken the lock.' };
+
+export const lost = (why: Notice): Renewal => ({ kind: 'lost', why });
+
 /** The outcome of a renewal that found nothing else wrong. */
 export function renewalUnder(orders: Orders, token: number): Renewal {
   if (token <= orders.brokenThrough) return { kind: 'revoked', why: KILLED_BY.break };

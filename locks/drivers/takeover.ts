@@ -3,6 +3,16 @@ import type { Holder } from '../terms.ts';
 import { seconds } from '../timing.ts';
 import type { LockRequest, Obstacle } from './driver.ts';
 
+/** A holder learns of a deleted record through its client's name cache, which can lag this much. */
+export const NAME_CACHE_MS = 3_000;
+
+export const CONTENDED: Obstacle = {
+  reason: 'Acquiring',
+  message: 'Someone else is taking the lock just now.',
+  heldBy: [],
+  passing: true,
+};
+
 /** An unreleased holder, as a waiter has come to see it. */
 export type Rival = Readonly<{
   holder: Holder;

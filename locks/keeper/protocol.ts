@@ -43,7 +43,7 @@ export const ownerSpecSchema = z.object({
 });
 export type OwnerSpec = z.infer<typeof ownerSpecSchema>;
 
-export const locationSchema = z.object({
+const locationSchema = z.object({
   /** `directory` is absolute, has no symlinks, and is what this process sees at that path. */
   pid: z.int().positive(),
   directory: z.string(),
@@ -188,7 +188,7 @@ export const ownerStatusSchema = noticeSchema.extend({
 });
 export type OwnerStatus = z.infer<typeof ownerStatusSchema>;
 
-export const takeOrderSchema = z.object({
+const takeOrderSchema = z.object({
   /** Tells a repeated request from a replayed state. */
   requestId: z.string(),
   resources: z.array(resourceSpecSchema).max(RESOURCES_PER_OWNER_MAX),

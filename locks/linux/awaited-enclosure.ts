@@ -31,7 +31,7 @@ function search(root: string, id: string): string | undefined {
 }
 
 /** A staged mount that someone else still uses will not go with this owner, so it does not count. */
-export function hasMounts(
+function hasMounts(
   table: readonly Mount[],
   { id, staged, sharers }: Pick<AwaitedSpec, 'id' | 'staged' | 'sharers'>,
 ): boolean {

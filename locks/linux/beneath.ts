@@ -1,18 +1,18 @@
 /** These calls block the thread, so they are for local file systems only. */
 import { closeSync, constants, openSync } from 'node:fs';
 import { bindNumbered } from './libc.ts';
+import {
+  O_PATH,
+  openHow,
+  RESOLVE_BENEATH,
+  RESOLVE_IN_ROOT,
+  RESOLVE_NO_SYMLINKS,
+} from './open-flags.ts';
 
 const openat2 = bindNumbered('open', 437, 'long, const char *, void *, long');
 
-const O_PATH = 0o10000000;
-const O_CLOEXEC = 0o2000000;
-const RESOLVE_NO_SYMLINKS = 0x04;
-const RESOLVE_BENEATH = 0x08;
-const RESOLVE_IN_ROOT = 0x10;
-
 function openDirectory(from: number, path: string, resolve: number): number {
-  const flags = O_PATH | O_CLOEXEC | constants.O_DIRECTORY;
-  const how = Buffer.from(BigUint64Array.from([flags, 0, resolve], BigInt).buffer);
+  const how = openHow(O_PATH | constants.O_DIRECTORY, 0, resolve);
   return openat2.sync(from, path, how, how.length);
 }
 

@@ -2,6 +2,7 @@ import { constants } from 'node:fs';
 import type { KernelLock } from '../disk.ts';
 import { hasCode } from '../system-error.ts';
 import { bind, bindNumbered } from './libc.ts';
+import { AT_EMPTY_PATH, openHow, RESOLVE_BENEATH, RESOLVE_NO_SYMLINKS } from './open-flags.ts';
 
 // Each of these can wait on storage, so each runs on the thread pool.
 const openat2 = bindNumbered('open', 437, 'long, const char *, void *, long');
@@ -9,19 +10,11 @@ const statx = bind('stat', 'int statx(int, const char *, int, uint, void *)');
 const fcntl = bind('fcntl', 'int fcntl(int, int, void *)');
 const close = bind('close', 'int close(int)');
 
-export const AT_FDCWD = -100;
-export const O_PATH = 0o10000000;
-const O_CLOEXEC = 0o2000000;
-export const RESOLVE_NO_SYMLINKS = 0x04;
-export const RESOLVE_BENEATH = 0x08;
-
 export type OpenHow = Readonly<{ flags: number; mode?: number; resolve?: number }>;
 
 export function openAt(directory: number, path: string, how: OpenHow): Promise<number> {
   const { flags, mode = 0, resolve = RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS } = how;
-  const packed = Buffer.from(
-    BigUint64Array.from([flags | O_CLOEXEC, mode, resolve], BigInt).buffer,
-  );
+  const packed = openHow(flags, mode, resolve);
   return openat2.async(directory, path, packed, packed.length);
 }
 
@@ -30,7 +23,6 @@ export async function closeQuietly(fd: number): Promise<void> {
 }
 
 const AT_SYMLINK_NOFOLLOW = 0x100;
-const AT_EMPTY_PATH = 0x1000;
 const AT_STATX_FORCE_SYNC = 0x2000;
 const STATX_BASIC_STATS = 0x7ff;
 

@@ -5,6 +5,7 @@
 import { closeSync, constants, openSync } from 'node:fs';
 import { hasCode } from '../system-error.ts';
 import { bind, bindNumbered } from './libc.ts';
+import { AT_EMPTY_PATH, AT_FDCWD, O_CLOEXEC, O_PATH } from './open-flags.ts';
 
 const setns = bind('setns', 'int setns(int, int)');
 const unshare = bind('unshare', 'int unshare(int)');
@@ -17,10 +18,6 @@ const statx = bind('statx', 'int statx(int, const char *, int, unsigned int, voi
 const openTree = bindNumbered('open_tree', 428, 'long, const char *, long');
 const moveMount = bindNumbered('move_mount', 429, 'long, const char *, long, const char *, long');
 
-export const O_PATH = 0o10000000;
-const O_CLOEXEC = 0o2000000;
-const AT_FDCWD = -100;
-const AT_EMPTY_PATH = 0x1000;
 const AT_STATX_DONT_SYNC = 0x4000;
 const CLONE_FS = 0x200;
 const CLONE_NEWNS = 0x20000;

@@ -7,8 +7,9 @@ import { LockError } from '../lock-error.ts';
 import { classify, classifyDevice, type Storage } from '../storage/classify.ts';
 import { type Mount, mountHolding, parseMountTable } from '../storage/mount-table.ts';
 import { hasCode, SystemError } from '../system-error.ts';
-import { AT_FDCWD, closeQuietly, isBlockDevice, O_PATH, openAt, statusAt } from './file-calls.ts';
+import { closeQuietly, isBlockDevice, openAt, statusAt } from './file-calls.ts';
 import { onDevice } from './lane.ts';
+import { AT_FDCWD, O_PATH } from './open-flags.ts';
 import { LinuxVolume } from './volume.ts';
 
 function leavesVolume({ path, label }: Location): LockError {

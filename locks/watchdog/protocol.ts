@@ -20,7 +20,7 @@ export const fencingSchema = z.object({
 export type Fencing = z.infer<typeof fencingSchema>;
 
 /** Descriptor numbers, valid in the process that sends them. */
-export const descriptorsSchema = z.object({
+const descriptorsSchema = z.object({
   volume: z.int(),
   files: z.array(z.int()),
   /** One for each volume of a lockspace; null where it is not open. */
@@ -30,7 +30,7 @@ export const descriptorsSchema = z.object({
 });
 export type Descriptors = z.infer<typeof descriptorsSchema>;
 
-export const renewalSchema = z.object({
+const renewalSchema = z.object({
   name: z.string(),
   provenAtMs: z.number(),
   /** Whether the disk may be saying that the fence covers pending writes. */
@@ -40,14 +40,14 @@ export const renewalSchema = z.object({
 });
 export type RenewalReport = z.infer<typeof renewalSchema>;
 
-export const guardedLockSchema = renewalSchema.extend({
+const guardedLockSchema = renewalSchema.extend({
   failoverAfterMs: failoverAfterMsSchema,
   onLoss: onLossSchema,
   storage: storageSchema,
 });
 export type GuardedLock = z.infer<typeof guardedLockSchema>;
 
-export const guardSpecSchema = z.object({
+const guardSpecSchema = z.object({
   ownerId: z.string(),
   enclosure: enclosureSpecSchema,
   fencing: fencingSchema,
@@ -56,7 +56,7 @@ export const guardSpecSchema = z.object({
 export type GuardSpec = z.infer<typeof guardSpecSchema>;
 
 /** The first three can follow each other in any order. From `terminating` there is no way back. */
-export const stageSchema = z.enum([
+const stageSchema = z.enum([
   'healthy',
   'late',
   'paused',

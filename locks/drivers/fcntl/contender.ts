@@ -5,8 +5,10 @@ import type { Attempt, Contender, LockRequest, Obstacle } from '../driver.ts';
 import { encodeSector } from '../sector.ts';
 import { checkUnheldSince } from '../succession.ts';
 import {
+  CONTENDED,
   isHeirOf,
   lookAgainAfterMs,
+  NAME_CACHE_MS,
   nameHolders,
   obstacleFrom,
   type Rival,
@@ -34,9 +36,6 @@ import { historyOf, type Standing, standingOf } from './standing.ts';
 /** An attempt or a release is over within this time, unless something is wrong. */
 const MOMENT_MS = 500;
 
-/** A holder learns of a deleted record through its client's name cache, which can lag this much. */
-const NAME_CACHE_MS = 3_000;
-
 type View = Readonly<{
   record: LockRecord;
   standing: Standing;
@@ -47,13 +46,6 @@ type View = Readonly<{
   /** A grant is being kept for us. */
   isOffered: boolean;
 }>;
-
-const CONTENDED: Obstacle = {
-  reason: 'Acquiring',
-  message: 'Someone else is taking the lock just now.',
-  heldBy: [],
-  passing: true,
-};
 
 const FULL = {
   reason: 'TooManyHolders',

@@ -1,12 +1,9 @@
-import type { DiskFile } from '../../disk.ts';
+import { type DiskFile, READS_BEFORE_DAMAGE } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
 import { SystemError } from '../../system-error.ts';
 import type { Target } from '../driver.ts';
 import { recordName } from '../header.ts';
 import { blankRecord, decodeRecord, type LockRecord, RECORD_BYTES } from './record.ts';
-
-/** A read that overlaps a write can see half of each. Damage is what stays. */
-const READS_BEFORE_DAMAGE = 3;
 
 /** The open files of one lock. */
 export class LockFiles {

@@ -2,12 +2,12 @@ import * as z from 'zod';
 import { type DiskFile, type KernelLock, SECTOR_BYTES, type Volume } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
 import type { Runtime } from '../../runtime.ts';
-import { hasCode } from '../../system-error.ts';
+import { isDeadDescriptor } from '../../system-error.ts';
 import type { Notice } from '../../terms.ts';
 import { dueAtMs } from '../../timing.ts';
 import type { Hold, Offer } from '../driver.ts';
 import { recordName } from '../header.ts';
-import { type Orders, type Renewal, renewalUnder } from '../orders.ts';
+import { lost, type Orders, type Renewal, renewalUnder, TAKEN } from '../orders.ts';
 import { encodeSector } from '../sector.ts';
 import type { Mark } from '../succession.ts';
 import { readWitness, writeWitness } from '../witness.ts';
@@ -29,11 +29,6 @@ import { caveatOf } from './suitability.ts';
 
 export const placeSchema = z.object({ index: z.int().min(0).lt(SLOT_COUNT), slot: slotSchema });
 type Place = z.infer<typeof placeSchema>;
-
-/** What a descriptor gives for good once its server has dropped its lock. */
-const DEAD_DESCRIPTOR = ['EIO', 'EBADF', 'EBADFD', 'ESTALE'];
-
-const TAKEN = { reason: 'LockTaken', message: 'Someone else has taken the lock.' };
 
 export class FcntlHold implements Hold {
   provenAtMs: number;
@@ -96,8 +91,8 @@ export class FcntlHold implements Hold {
       this.#failuresInARow = 0;
       return renewal;
     } catch (error) {
-      if (hasCode(error, ...DEAD_DESCRIPTOR)) this.#failuresInARow++;
-      this.#shouldReopen ||= hasCode(error, ...DEAD_DESCRIPTOR);
+      if (isDeadDescriptor(error)) this.#failuresInARow++;
+      this.#shouldReopen ||= isDeadDescriptor(error);
       throw error;
     }
   }
@@ -134,7 +129,7 @@ export class FcntlHold implements Hold {
       await this.#write(change);
       return true;
     } catch (error) {
-      this.#shouldReopen ||= hasCode(error, ...DEAD_DESCRIPTOR);
+      this.#shouldReopen ||= isDeadDescriptor(error);
       throw error;
     }
   }
@@ -247,10 +242,6 @@ export class FcntlHold implements Hold {
       await spare.close();
     }
   }
-}
-
-function lost(why: Notice): Renewal {
-  return { kind: 'lost', why };
 }
 
 function unlessUnsound(error: unknown): undefined {

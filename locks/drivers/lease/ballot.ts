@@ -1,6 +1,7 @@
 import type { Runtime } from '../../runtime.ts';
 import { type Mode, modesConflict } from '../../terms.ts';
 import type { Obstacle } from '../driver.ts';
+import { CONTENDED } from '../takeover.ts';
 import { type Block, type Claim, NO_PROPOSAL, type Proposal } from './format/host-sector.ts';
 import type { Leader } from './format/leader.ts';
 import type { Resource } from './format/resource.ts';
@@ -8,7 +9,7 @@ import type { Answers, Quorum } from './quorum.ts';
 import type { Seat } from './seat.ts';
 import type { Standing } from './standing.ts';
 import { readLeader, writeLeader, writeSector } from './view.ts';
-import { CONTENDED, type Rules, type Sight, type Watch } from './watch.ts';
+import type { Rules, Sight, Watch } from './watch.ts';
 
 /** Time for a live winner to commit its own value, which spares the lease a late write of ours. */
 const COURTESY_MS = 100;

@@ -3,6 +3,7 @@ import type { Runtime } from '../../runtime.ts';
 import { afterMs } from '../../timing.ts';
 import type { Contender, LockRequest, Obstacle } from '../driver.ts';
 import type { HostIds } from '../lockspace.ts';
+import { CONTENDED } from '../takeover.ts';
 import { Party, runBallot, writeWitness } from './ballot.ts';
 import { RECORD_BYTES } from './format/fields.ts';
 import { hostSectorIndex, LEADER_SECTOR } from './format/geometry.ts';
@@ -15,7 +16,7 @@ import type { Answers, Quorum } from './quorum.ts';
 import type { Seat } from './seat.ts';
 import type { Standing } from './standing.ts';
 import { Usher } from './usher.ts';
-import { CONTENDED, type Rules, type Sight, Watch } from './watch.ts';
+import { type Rules, type Sight, Watch } from './watch.ts';
 
 const BACKOFF_MS = { first: 20, max: 1_000 };
 

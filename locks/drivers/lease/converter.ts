@@ -1,7 +1,8 @@
 import type { LockRequest, Obstacle } from '../driver.ts';
+import { CONTENDED } from '../takeover.ts';
 import { type Party, runBallot, writeWitness } from './ballot.ts';
 import { Introduction } from './introduction.ts';
-import { CONTENDED, Watch } from './watch.ts';
+import { Watch } from './watch.ts';
 
 /** Changes a grant's mode. Between tries it remembers who has seen us, and who has been silent. */
 export class Converter {

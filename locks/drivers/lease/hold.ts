@@ -4,7 +4,7 @@ import { LockError } from '../../lock-error.ts';
 import { type Notice, noticeSchema } from '../../terms.ts';
 import { dueAtMs } from '../../timing.ts';
 import type { Hold, LockRequest, Obstacle, Offer, Signal } from '../driver.ts';
-import { type Renewal, renewalUnder } from '../orders.ts';
+import { lost, type Renewal, renewalUnder, TAKEN } from '../orders.ts';
 import type { Mark } from '../succession.ts';
 import type { Party } from './ballot.ts';
 import { Converter } from './converter.ts';
@@ -31,15 +31,12 @@ export const placeSchema = z.object({
 });
 type Place = z.infer<typeof placeSchema>;
 
-const TAKEN = { reason: 'LockTaken', message: 'Someone else has taken the lock.' };
 const FORCED = { reason: 'LeaseDemanded', message: 'Another host has demanded the lease.' };
 const ASKED = { reason: 'LeaseAskedFor', message: 'Another host has asked for the lease.' };
 const EXPIRED = {
   reason: 'LeaseExpired',
   message: 'The lease went unrenewed for so long that a sanlock host may be taking it.',
 };
-
-const lost = (why: Notice): Renewal => ({ kind: 'lost', why });
 
 /** A renewal writes the delta lease, for sanlock, and the claim, for our hosts. */
 export class LeaseHold implements Hold {

@@ -86,7 +86,7 @@ function siteOf({ space, format }: Space, spot: Spot, resourceName: string): Sit
 const HEADER = { version: 1, driver: 'lease' };
 const PRIVATE = { geometry: COMPACT, spaceName: 'disklock', resourceName: 'data' };
 
-export function blankPrivateRecord(version = 0): Buffer {
+function blankPrivateRecord(version = 0): Buffer {
   const space = blankLockspace(PRIVATE, IO_TIMEOUT_DEFAULT_SECONDS);
   return Buffer.concat([encodeHeader(HEADER), space, blankResource(PRIVATE, version)]);
 }

@@ -1,10 +1,7 @@
-import { type DiskFile, SECTOR_BYTES, type Volume } from '../../disk.ts';
+import { type DiskFile, READS_BEFORE_DAMAGE, SECTOR_BYTES, type Volume } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
 import { FormatError } from './format/fields.ts';
 import type { Geometry } from './format/geometry.ts';
-
-/** A read that overlaps a write can see half of each. Damage is what stays. */
-const READS_BEFORE_DAMAGE = 3;
 
 /** Where an area begins. */
 export type Spot = Readonly<{ volume: Volume; name: string; file: DiskFile; offset: number }>;

@@ -1,6 +1,6 @@
 import type { DiskFile, Volume } from '../../disk.ts';
 import { LockError } from '../../lock-error.ts';
-import { hasCode } from '../../system-error.ts';
+import { isDeadDescriptor } from '../../system-error.ts';
 import type { Target } from '../driver.ts';
 import { readWitness, writeWitness } from '../witness.ts';
 import { type Claim, claimSchema } from './format/host-sector.ts';
@@ -14,9 +14,6 @@ import {
   type Space,
 } from './layout.ts';
 import type { Region } from './region.ts';
-
-/** What a descriptor gives for good once its server has forgotten it. */
-const DEAD_DESCRIPTOR = ['EIO', 'EBADF', 'EBADFD', 'ESTALE'];
 
 /** A witness may be the fcntl driver's, from before its record was deleted. */
 const witnessSchema = claimSchema.extend({
@@ -131,7 +128,7 @@ export class Replica {
       return await call();
     } catch (error) {
       this.#isSuspect = this.#spec.isOneOfMany;
-      const isDead = error instanceof Missing || hasCode(error, ...DEAD_DESCRIPTOR);
+      const isDead = error instanceof Missing || isDeadDescriptor(error);
       if (isDead || this.#isSuspect) await this.#closeFiles();
       throw error;
     }

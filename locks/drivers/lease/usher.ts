@@ -1,7 +1,7 @@
 import type { Runtime } from '../../runtime.ts';
 import type { Obstacle } from '../driver.ts';
 import type { HostIds } from '../lockspace.ts';
-import { Silence } from '../takeover.ts';
+import { CONTENDED, Silence } from '../takeover.ts';
 import type { DeltaLease } from './format/delta.ts';
 import type { Resource } from './format/resource.ts';
 import { markOf } from './hosts.ts';
@@ -9,7 +9,6 @@ import type { Quorum } from './quorum.ts';
 import { chooseHostId, hostNameFor, ioTimeoutFor, Seat } from './seat.ts';
 import { deadAfterMs, type Standing } from './standing.ts';
 import { readHost, readHosts } from './view.ts';
-import { CONTENDED } from './watch.ts';
 
 export type Guest = Readonly<{
   node: string;

@@ -2,7 +2,15 @@ import type { Runtime } from '../../runtime.ts';
 import { type Mode, modesConflict } from '../../terms.ts';
 import type { LockRequest, Obstacle } from '../driver.ts';
 import { checkUnheldSince } from '../succession.ts';
-import { isHeirOf, lookAgainAfterMs, obstacleFrom, type Rival, Silence } from '../takeover.ts';
+import {
+  CONTENDED,
+  isHeirOf,
+  lookAgainAfterMs,
+  NAME_CACHE_MS,
+  obstacleFrom,
+  type Rival,
+  Silence,
+} from '../takeover.ts';
 import type { DeltaLease } from './format/delta.ts';
 import type { Claim } from './format/host-sector.ts';
 import type { Resource } from './format/resource.ts';
@@ -24,16 +32,6 @@ import { mergeResources, readHost, resourceAt } from './view.ts';
 /** An attempt is over within this time, unless something is wrong. */
 const MOMENT_MS = 2_000;
 
-/** A holder learns of a deleted record through its client's name cache, which can lag this much. */
-const NAME_CACHE_MS = 3_000;
-
-export const CONTENDED: Obstacle = {
-  reason: 'Acquiring',
-  message: 'Someone else is taking the lock just now.',
-  heldBy: [],
-  passing: true,
-};
-
 export type Rules = Readonly<{
   watchdogFireMs: number;
   /** False leaves sanlock's bare algorithm, hazards included. Only tests turn it off. */
@@ -52,7 +50,7 @@ export type Sight = Readonly<{
   seenOn: ReadonlySet<Replica>;
 }>;
 
-export async function witnessAndResource(
+async function witnessAndResource(
   replica: Replica,
 ): Promise<{ witness: Claim | undefined; resource: Resource }> {
   // The witness is written after the claim and read before it, so a sound resource never lags.

@@ -14,7 +14,7 @@ import { until } from '../../cluster/exec.ts';
 import { inParallel, range } from '../sampling.ts';
 
 export const LOCKS_PER_NODE = 20;
-export const HELD_PER_NODE = 4;
+const HELD_PER_NODE = 4;
 const WIDTH = 8;
 /** The node controller gives a node up after 50 s. */
 const HEARTBEAT_MS = 25_000;

@@ -26,7 +26,7 @@ const CLAIM_CHECKSUM_AT = RECORD_BYTES - 4;
 const TEXT_MAX_BYTES = 255;
 
 /** A proposed owner. */
-export const proposalSchema = z.object({
+const proposalSchema = z.object({
   hostId: z.int(),
   generation: z.int(),
   timestamp: z.int(),
