@@ -4,7 +4,7 @@ image:
   # Empty means the chart's appVersion.
   tag: ""
   pullPolicy: IfNotPresent
-# For the operator and the sidecar. The gate is pulled with its own pod's secrets.
+# For disklock's own pods. The gate is pulled with the secrets of the pod that it is in.
 imagePullSecrets: []
 
 # The kubelet's --root-dir on the nodes.
@@ -49,7 +49,7 @@ sidecar:
   priorityClassName: system-node-critical
   resources:
     requests: { cpu: 20m, memory: 96Mi }
-  # A locked pod on a node without the sidecar waits at its gate.
+  # A locked pod on a node without the sidecar waits at its gate. Lockspaces' pods are placed alike.
   nodeSelector:
     kubernetes.io/os: linux
   tolerations:
