@@ -76,10 +76,6 @@ export class Scene {
     await host.run(`kill -${signal} $(awk 1 ${files})`);
   }
 
-  daemonLog(host: Machine, daemon: 'keeper' | 'watchdog'): Promise<string> {
-    return host.run(`cat ${RUN_DIRECTORY}/${daemon}.log`);
-  }
-
   onServer(script: string, directory = this.name): Promise<string> {
     return this.lab.server.run(`cd ${this.lab.exported}/${directory}; ${script}`);
   }
