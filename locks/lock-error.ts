@@ -50,7 +50,7 @@ type Advice = readonly [reason: Reason, cause: string, remedy: string];
 const FULL: Advice = [
   'VolumeFull',
   'the volume is full or over its quota',
-  'Free 300 KiB on it, or enlarge it.',
+  'Free 300 KiB on it, or 2 MiB for a lease, or enlarge it.',
 ];
 const DENIED: Advice = [
   'PermissionDenied',
