@@ -15,8 +15,11 @@ const STARTS_MAX = 5;
 /** Each call on a hung mount keeps a thread. This is enough for every volume of a full node. */
 const THREADS = process.env.DISKLOCK_THREADS ?? '256';
 
-/** Left to itself, V8 grows the young heap of a busy daemon to 100 MB and more, all of it garbage. */
-const NODE_FLAGS = ['--max-semi-space-size=1', '--optimize-for-size'];
+/**
+ * Left to itself, V8 grows the young heap of a busy daemon to 100 MB and more, all of it garbage.
+ * Its helper threads keep 4 MB more, and save no time on a heap this small.
+ */
+const NODE_FLAGS = ['--max-semi-space-size=1', '--optimize-for-size', '--single-threaded'];
 
 export type Launch = Readonly<{
   directory: RunDirectory;

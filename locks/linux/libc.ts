@@ -21,6 +21,17 @@ function failure(call: string, errno: number): SystemError {
   return new SystemError(getSystemErrorName(-errno), call, getSystemErrorMessage(-errno));
 }
 
+/** Most are answers, such as "no such file". Their stack shows no caller, and is slow to capture. */
+function stacklessFailure(call: string, errno: number): SystemError {
+  const { stackTraceLimit } = Error;
+  Error.stackTraceLimit = 0;
+  try {
+    return failure(call, errno);
+  } finally {
+    Error.stackTraceLimit = stackTraceLimit;
+  }
+}
+
 /** Binds a function by its C prototype. `name` is what errors call it. */
 export function bind(name: string, prototype: string): SystemCall {
   const native = libc.func(prototype);
@@ -35,7 +46,7 @@ export function bind(name: string, prototype: string): SystemCall {
         native.async(...args, (error: unknown, result: number | bigint) => {
           // errno is only right inside this callback.
           if (error) reject(error);
-          else if (Number(result) === -1) reject(failure(name, koffi.errno()));
+          else if (Number(result) === -1) reject(stacklessFailure(name, koffi.errno()));
           else resolve(Number(result));
         });
       }),

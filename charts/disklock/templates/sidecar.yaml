@@ -27,7 +27,12 @@ spec:
           image: {{ include "disklock.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           # With no memory limit, V8 would size its heap by the whole node's memory.
-          command: [node, --max-semi-space-size=1, --optimize-for-size, /opt/disklock/sidecar.mjs]
+          command:
+            - node
+            - --max-semi-space-size=1
+            - --optimize-for-size
+            - --single-threaded
+            - /opt/disklock/sidecar.mjs
           env:
             - name: DISKLOCK_NODE_NAME
               valueFrom:
