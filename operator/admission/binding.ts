@@ -11,9 +11,9 @@ import {
   isSchedulingGated,
   type Pod,
   pods,
-  reportsOf,
   reservationOf,
-} from '../controllers/caches.ts';
+} from '../controllers/cached-pod.ts';
+import { reportsOf } from '../controllers/caches.ts';
 import { describeWait } from '../controllers/pod-verdict.ts';
 import { isBlocked, isStalled } from '../controllers/wording.ts';
 import type { Decision } from './admit.ts';

@@ -3,7 +3,7 @@ import type { DiskLock } from '../../crds/disk-lock.ts';
 import { ATTEMPT_LABEL, BEFORE_MOUNT, NODE_LABEL, RESERVED_ANNOTATION } from '../../crds/names.ts';
 import { keyOf } from '../../kube/resources.ts';
 import { checkBindingsOf, isBindingChecked } from './binding-check.ts';
-import { askedLockKeys, isSchedulingGated, type Pod, pods, reservationOf } from './caches.ts';
+import { askedLockKeys, isSchedulingGated, type Pod, pods, reservationOf } from './cached-pod.ts';
 import type { Context } from './context.ts';
 import { who } from './lock-status.ts';
 import { showVerdict } from './pod.ts';

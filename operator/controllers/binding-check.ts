@@ -6,7 +6,7 @@ import { keyOf, type Resource } from '../../kube/resources.ts';
 import { BINDING_TIMEOUT_SECONDS, REHEARSED } from '../admission/binding.ts';
 import { BINDING_PATH } from '../admission/webhook.ts';
 import { OPERATOR_NAME } from '../settings.ts';
-import { isSchedulingGated, type Pod, pods } from './caches.ts';
+import { isSchedulingGated, type Pod, pods } from './cached-pod.ts';
 
 /*
  * A Binding carries its pod's name and UID, and nothing else by which the API server could tell

@@ -1,22 +1,10 @@
 import type { Logger } from 'pino';
 import * as z from 'zod';
-import { askedLocks } from '../../crds/annotations.ts';
 import type { DiskLock } from '../../crds/disk-lock.ts';
 import { hasFinished, type LockHandover } from '../../crds/lock-handover.ts';
 import type { LockNode, LockReport, PodReport } from '../../crds/lock-node.ts';
 import type { Lockspace } from '../../crds/lockspace.ts';
-import { NamespacedMeta } from '../../crds/meta.ts';
-import {
-  BEFORE_MOUNT,
-  CREATED_ANNOTATION,
-  LOCKED_LABEL,
-  LOCKS_ANNOTATION,
-  LOCKSPACE_LABEL,
-  RESERVED_ANNOTATION,
-  RESOLVED_ANNOTATION,
-  VOLUMES_ANNOTATION,
-} from '../../crds/names.ts';
-import { attemptOn } from '../../crds/reservation.ts';
+import { LOCKED_LABEL, LOCKSPACE_LABEL } from '../../crds/names.ts';
 import type { Client } from '../../kube/client.ts';
 import { Informer } from '../../kube/informer.ts';
 import {
@@ -26,45 +14,14 @@ import {
   lockHandovers,
   lockNodes,
   lockspaces,
-  podsAs,
   type Resource,
 } from '../../kube/resources.ts';
+import { askedLockKeys, awaitsBinding, type Pod, pods } from './cached-pod.ts';
 import { nodesOf } from './handover/requests.ts';
 import { ClaimUsers } from './claim-users.ts';
 import { type DaemonSet, daemonSets } from './volume-pods.ts';
 
 const OUT_OF_SERVICE_TAINT = 'node.kubernetes.io/out-of-service';
-
-const PodCondition = z.object({
-  type: z.string(),
-  status: z.string(),
-  reason: z.string().optional(),
-  message: z.string().optional(),
-  lastTransitionTime: z.string().nullish(),
-});
-
-const Pod = z.object({
-  metadata: NamespacedMeta.extend({
-    annotations: z
-      .object({
-        [LOCKS_ANNOTATION]: z.string().optional(),
-        [VOLUMES_ANNOTATION]: z.string().optional(),
-        [RESOLVED_ANNOTATION]: z.string().optional(),
-        [CREATED_ANNOTATION]: z.string().optional(),
-        [RESERVED_ANNOTATION]: z.string().optional(),
-      })
-      .optional(),
-  }),
-  spec: z.object({
-    nodeName: z.string().optional(),
-    schedulingGates: z.array(z.looseObject({ name: z.string() })).optional(),
-  }),
-  status: z
-    .object({ phase: z.string().optional(), conditions: z.array(PodCondition).default([]) })
-    .prefault({}),
-});
-export type Pod = z.infer<typeof Pod>;
-export const pods = podsAs(Pod);
 
 const Node = z
   .object({
@@ -185,30 +142,4 @@ export function allLocksOf({ locks, absent = [] }: PodReport): LockReport[] {
 
 export function lockKeysOf(report: PodReport): string[] {
   return allLocksOf(report).map(({ name }) => keyOf({ namespace: report.namespace, name }));
-}
-
-export function hasEnded({ status }: Pod): boolean {
-  return status.phase === 'Succeeded' || status.phase === 'Failed';
-}
-
-export function isSchedulingGated({ spec }: Pod): boolean {
-  return spec.schedulingGates?.some(({ name }) => name === BEFORE_MOUNT) ?? false;
-}
-
-export function awaitsBinding(pod: Pod): boolean {
-  const { metadata, spec } = pod;
-  const isEarly = metadata.labels?.[BEFORE_MOUNT] !== undefined || isSchedulingGated(pod);
-  return isEarly && !spec.nodeName && metadata.deletionTimestamp === undefined;
-}
-
-/** The node that was last asked to take the pod's locks before its binding. */
-export function reservationOf({ metadata }: Pod): { node: string; attempt: string } | undefined {
-  const node = metadata.annotations?.[RESERVED_ANNOTATION];
-  const attempt = node === undefined ? undefined : attemptOn(node, metadata.labels);
-  return node === undefined || attempt === undefined ? undefined : { node, attempt };
-}
-
-export function askedLockKeys(pod: Pod): string[] {
-  const { namespace, annotations } = pod.metadata;
-  return hasEnded(pod) ? [] : askedLocks(annotations).map(({ name }) => keyOf({ namespace, name }));
 }

@@ -4,7 +4,7 @@ import { ObjectMeta } from '../../crds/meta.ts';
 import { CREATED_LABEL, VOLUMES_ANNOTATION } from '../../crds/names.ts';
 import { ApiError, hasCode } from '../../kube/api-error.ts';
 import { claims, diskLocks, refOf } from '../../kube/resources.ts';
-import { pods } from './caches.ts';
+import { pods } from './cached-pod.ts';
 import type { Context } from './context.ts';
 
 const claimIdentities = { ...claims, schema: z.object({ metadata: ObjectMeta }) };

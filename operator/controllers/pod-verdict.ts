@@ -1,7 +1,8 @@
 import type { PodReport } from '../../crds/lock-node.ts';
 import type { Verdict } from '../../crds/meta.ts';
 import { HELD_CONDITION } from '../../crds/names.ts';
-import { hasEnded, type Pod, type Sighting } from './caches.ts';
+import { hasEnded, type Pod } from './cached-pod.ts';
+import type { Sighting } from './caches.ts';
 import type { Notice } from './events.ts';
 import { caveatOf, isBlocked, isStalled, listed, safeMessage, safeReason } from './wording.ts';
 

@@ -6,7 +6,7 @@ import {
 } from '../../crds/disk-lock.ts';
 import { LOCKS_ANNOTATION } from '../../crds/names.ts';
 import { diskLocks, keyOf } from '../../kube/resources.ts';
-import { pods } from './caches.ts';
+import { pods } from './cached-pod.ts';
 import type { ClaimUser } from './claim-users.ts';
 import type { Context } from './context.ts';
 import type { Notice } from './events.ts';
