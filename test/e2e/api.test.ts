@@ -23,6 +23,8 @@ test.concurrent('a DiskLock needs only a claim', async ({ cluster, space, expect
     failoverAfter: '30s',
     takeover: 'Safe',
     onLoss: 'Kill',
+    rank: 0,
+    rollout: 'Handover',
     unlockedPods: 'Warn',
   });
   await expect.poll(() => space.status()).toMatchObject({ phase: 'Free', observedGeneration: 1 });
@@ -91,6 +93,7 @@ test.concurrent('the API server takes crds/ as it is', async ({ cluster, expect 
   ];
   expect((await cluster.kubectl(args)).match(/\w+\.disklock\.io/g)).toEqual([
     'disklocks.disklock.io',
+    'lockhandovers.disklock.io',
     'locknodes.disklock.io',
     'lockspaces.disklock.io',
   ]);

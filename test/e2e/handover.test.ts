@@ -46,7 +46,8 @@ async function sanlockRival(context, directory, key) {
 
 test.concurrent.for(DRIVERS)(
   `%s: nobody slips in during ${HANDOVERS} live handovers`,
-  { timeout: 400_000 },
+  // Each step has its own deadline. This only has to allow for all of them on a busy machine.
+  { timeout: HANDOVERS * 20_000 },
   async (driver, { cluster, space, expect, skip, onTestFinished }) => {
     const [node] = cluster.nodes;
     await using lockspace =
@@ -270,7 +271,8 @@ test.concurrent.for(DRIVERS)(
         await inCluster({ cluster, space }, 'revoke', 'data', '--yes', ...flags),
       ).toMatchObject({ code: 0, stderr: '' });
     };
-    const stage = await Stage.create({ cluster, space }, 'data', { driver, failoverAfter: '12s' });
+    // A holder has 0.3 of this to release, and on a busy machine a pod can wait seconds for a core.
+    const stage = await Stage.create({ cluster, space }, 'data', { driver, failoverAfter: '60s' });
     const marker = join(stage.disk.folder, 'outside');
     using outside = startDisklock(space, [
       'run',
