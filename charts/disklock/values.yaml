@@ -28,6 +28,11 @@ storage:
   # node, such as fuse.myfs. A wrong entry allows two writers.
   trustedFilesystems: []
 
+unlockedPods:
+  # The API server checks a new pod against each DiskLock of its namespace, which is slow with
+  # hundreds. In these namespaces it does not: Deny refuses nothing, and only the status tells.
+  exemptNamespaces: []
+
 gate:
   # Empty: the gate copies its pod's first container, which fits any LimitRange and quota that
   # the pod fits. A figure set here replaces the copied one; the pod keeps its QoS class.

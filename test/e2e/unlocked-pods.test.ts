@@ -1,3 +1,4 @@
+import { CHART, RELEASE, SYSTEM_NAMESPACE } from '../cluster/cluster.ts';
 import { until } from '../cluster/exec.ts';
 import { test } from './support/fixtures.ts';
 import { deploymentOf, diskLock, PARKED, statefulSetOf } from './support/manifests.ts';
@@ -109,4 +110,30 @@ test.concurrent('whoever applies a workload is warned for its pods', async ({ sp
   expect(await space.complaints(set('db'))).toMatch(/^Warning.*"data-db-0".*will be refused/);
   expect(await space.complaints(set('db-0'))).toBe('');
   expect(await space.complaints(deployment({}))).toBe('');
+});
+
+test('an exempt namespace admits the pod and lists it, and no other namespace does', async ({
+  cluster,
+  space,
+  newSpace,
+  expect,
+}) => {
+  const other = await newSpace();
+  const pod = space.writerPod('stranger', { ...UNLOCKED, spec: PARKED });
+  for (const it of [space, other]) {
+    await setPolicy(it, 'Deny');
+    await eventuallySays(expect, it, pod, /forbidden/);
+  }
+  await cluster.helm([
+    'upgrade',
+    RELEASE,
+    CHART,
+    `--namespace=${SYSTEM_NAMESPACE}`,
+    '--reuse-values',
+    `--set=unlockedPods.exemptNamespaces={${space.namespace}}`,
+  ]);
+  await eventuallySays(expect, space, pod, /^$/);
+  expect(await other.complaints(pod)).toMatch(/forbidden/);
+  await space.apply(pod);
+  await expect.poll(() => space.status()).toMatchObject({ unlockedPods: [{ pod: 'stranger' }] });
 });

@@ -15,6 +15,12 @@ spec:
   validationActions: [{{ index . 2 }}]
   {{- if has "perDiskLock" (slice . 4) }}
   paramRef: { selector: {}, parameterNotFoundAction: Allow }
+  {{- with ((index . 0).Values.unlockedPods).exemptNamespaces }}
+  matchResources:
+    namespaceSelector:
+      matchExpressions:
+        - { key: kubernetes.io/metadata.name, operator: NotIn, values: {{ toJson . }} }
+  {{- end }}
   {{- end }}
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -18,6 +18,9 @@ import { pidsOf } from './processes.ts';
 
 const SELECTOR = 'app.kubernetes.io/component=operator';
 
+/** The fleet's DiskLocks are all in `crowded`. `sparse` has one. */
+type Spaces = Readonly<{ crowded: Space; sparse: Space }>;
+
 const replicas = (cluster: Cluster): Promise<V1Pod[]> =>
   cluster.list('pods', SYSTEM_NAMESPACE, SELECTOR);
 
@@ -59,33 +62,53 @@ async function writesSoFar(cluster: Cluster): Promise<number> {
   return sum(counts);
 }
 
-/** Dry runs, so the time has no write to etcd in it. */
-async function admission(space: Space, fleet: Fleet, rounds: number): Promise<Row> {
-  const create = (claim: string, locks: string | null) => (): Promise<number> => {
-    const body = space.writerPod('pod', { claim, locks });
-    return timed(() =>
-      fleet.client.rehearse(podsAs(z.unknown()), { namespace: space.namespace }, { body }),
-    );
-  };
-  const lock = `${space.namespace}-0-0`;
+/** A dry run, so the time has no write to etcd in it. */
+function createMs(
+  fleet: Fleet,
+  space: Space,
+  claim: string,
+  locks: string | null,
+): Promise<number> {
+  const body = space.writerPod('pod', { claim, locks });
+  const { namespace } = space;
+  return timed(() => fleet.client.rehearse(podsAs(z.unknown()), { namespace }, { body }));
+}
+
+async function admission(fleet: Fleet, space: Space, rounds: number): Promise<Row> {
   const samples = await interleave(
-    { rounds, warmUp: rounds / 2 },
-    { ours: create(lock, lock), peer: create('plain', null) },
+    { rounds, warmUp: rounds },
+    {
+      ours: () => createMs(fleet, space, 'data', 'data'),
+      peer: () => createMs(fleet, space, 'plain', null),
+    },
   );
   const [ours, peer] = [spreadOf('locked', samples.ours), spreadOf('no lock', samples.peer)];
   const detail = "our p99 less the peer's median";
-  return {
-    name: 'admission',
-    value: ours.p99 - peer.median,
-    target: 20,
-    unit: 'ms',
-    ours,
-    peer,
-    detail,
-  };
+  const value = ours.p99 - peer.median;
+  return { name: 'admission', value, target: 20, unit: 'ms', ours, peer, detail };
 }
 
-async function survey(bench: Bench, cluster: Cluster, space: Space, fleet: Fleet): Promise<Row[]> {
+/** The API server runs the policies for `unlockedPods` with each DiskLock of the pod's namespace. */
+async function crowdedAdmission(fleet: Fleet, { crowded, sparse }: Spaces): Promise<Row> {
+  const samples = await interleave(
+    { rounds: 3 },
+    {
+      ours: () => createMs(fleet, crowded, 'plain', null),
+      peer: () => createMs(fleet, sparse, 'plain', null),
+    },
+  );
+  const [ours, peer] = [spreadOf('crowded', samples.ours), spreadOf('sparse', samples.peer)];
+  const detail = 'added to any pod in the one namespace that has them all';
+  const value = ours.median - peer.median;
+  return { name: 'admission-crowded', value, target: 20, unit: 'ms', ours, peer, detail };
+}
+
+async function survey(
+  bench: Bench,
+  cluster: Cluster,
+  spaces: Spaces,
+  fleet: Fleet,
+): Promise<Row[]> {
   const restartMs = await timed(() => restart(cluster, fleet));
   const seconds = bench.pick({ short: 1, normal: 20 });
   const before = await writesSoFar(cluster);
@@ -98,7 +121,8 @@ async function survey(bench: Bench, cluster: Cluster, space: Space, fleet: Fleet
     { name: 'restart', value: restartMs / 1000, target: 30, unit: 's' },
     { name: 'idle-writes', value: writes, target: 0, unit: 'writes', detail: `in ${seconds} s` },
     { name: 'status', value: ours.p99, target: 1000, unit: 'ms', ours },
-    await admission(space, fleet, rounds),
+    await admission(fleet, spaces.sparse, rounds),
+    await crowdedAdmission(fleet, spaces),
     {
       name: 'memory',
       value: await peakMb(cluster, 'operator'),
@@ -113,13 +137,15 @@ export const operator: Figure = {
   name: 'operator',
   group: 'cluster',
   async measure(bench) {
-    const { cluster, space } = await openSpace(bench);
-    const fleet = bench.use(new Fleet(cluster, space.namespace));
+    const { cluster, space: crowded } = await openSpace(bench);
+    const { space: sparse } = await openSpace(bench);
+    await sparse.disk();
+    const fleet = bench.use(new Fleet(cluster, crowded.namespace));
     const rows: Row[] = [];
     for (const nodeCount of bench.pick({ short: [2], normal: [50, 500] })) {
       progress(`Growing to ${nodeCount} nodes...`);
       await fleet.growTo(nodeCount);
-      for (const row of await survey(bench, cluster, space, fleet)) {
+      for (const row of await survey(bench, cluster, { crowded, sparse }, fleet)) {
         rows.push({ ...row, name: `operator-${nodeCount * LOCKS_PER_NODE}-${row.name}` });
       }
     }
