@@ -4,6 +4,9 @@ import type { HeldLock } from './held-lock.ts';
 import type { WatchdogLink } from './ports.ts';
 import type { OwnerSpec } from './protocol.ts';
 
+/** `isRoutine` if the owner's status is as it was. */
+export type Heard = (isRoutine: boolean) => void;
+
 /** Keeps whichever watchdog is running told about one owner's locks. */
 export class GuardLine {
   /** As last heard. */
@@ -13,14 +16,14 @@ export class GuardLine {
   isArmed = false;
   readonly #owner: OwnerSpec;
   readonly #locks: Set<HeldLock>;
-  readonly #changed: () => void;
+  readonly #heard: Heard;
   #link: WatchdogLink | undefined;
   #fencedFor: Notice | undefined;
 
-  constructor(owner: OwnerSpec, locks: readonly HeldLock[], changed: () => void) {
+  constructor(owner: OwnerSpec, locks: readonly HeldLock[], heard: Heard) {
     this.#owner = owner;
     this.#locks = new Set(locks);
-    this.#changed = changed;
+    this.#heard = heard;
   }
 
   /** Those that a watchdog should be guarding. */
@@ -54,7 +57,9 @@ export class GuardLine {
     const link = this.#link;
     if (!link || !this.#locks.has(lock)) return;
     const report = lock.report(false);
-    void this.#await(link, link.renewed(this.#owner.id, report.lock), [report]);
+    // A status covers all of an owner's locks, so making one for each would take quadratic time.
+    const [first] = this.#locks;
+    void this.#await(link, link.renewed(this.#owner.id, report.lock), [report], lock !== first);
   }
 
   /** From now on, a new watchdog is told to go straight to the kill. */
@@ -81,26 +86,30 @@ export class GuardLine {
     this.#link?.disarm(this.#owner.id, name);
   }
 
-  hear({ stage, why }: StageReport): void {
+  hear({ stage, why }: StageReport, isOtherwiseRoutine = false): void {
     if (this.#locks.size === 0) return;
+    const isRoutine = isOtherwiseRoutine && this.stage === 'healthy' && stage === 'healthy';
     this.stage = stage;
     this.why = why;
-    this.#changed();
+    this.#heard(isRoutine);
   }
 
   async #await(
     link: WatchdogLink,
     pending: Promise<Answer>,
     reports: readonly ReturnType<HeldLock['report']>[],
+    mayBeRoutine = false,
   ): Promise<void> {
     const answer = await pending.catch(() => undefined);
     if (!answer || link !== this.#link) return;
+    let isRoutine = mayBeRoutine && this.isArmed;
     for (const report of reports) {
       const found = answer.coverage.find(({ name }) => name === report.lock.name);
-      if (found)
-        report.answered({ ready: found.ready, reason: found.reason, message: found.message });
+      if (!found) continue;
+      const { ready, reason, message } = found;
+      if (report.answered({ ready, reason, message })) isRoutine = false;
     }
     this.isArmed = true;
-    this.hear(answer);
+    this.hear(answer, isRoutine);
   }
 }

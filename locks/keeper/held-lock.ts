@@ -73,8 +73,11 @@ export class HeldLock {
     return this.grant.hold.provenAtMs ?? -Infinity;
   }
 
-  /** What to tell a watchdog, and what to do with its answer. `isFirst` if it may know nothing. */
-  report(isFirst: boolean): { lock: GuardedLock; answered(coverage: Coverage): void } {
+  /**
+   * What to tell a watchdog, and what to do with its answer. `isFirst` if it may know nothing.
+   * `answered` is true if the coverage has changed.
+   */
+  report(isFirst: boolean): { lock: GuardedLock; answered(coverage: Coverage): boolean } {
     const { target, hold, resource } = this.grant;
     const descriptors = {
       volume: target.volume.descriptor,
@@ -102,10 +105,12 @@ export class HeldLock {
       },
       answered: (coverage) => {
         this.guardedAtMs = Math.max(this.guardedAtMs, renewal.provenAtMs);
-        if (number !== this.#reports) return;
+        if (number !== this.#reports) return false;
+        const hasChanged = JSON.stringify(coverage) !== JSON.stringify(this.coverage);
         this.coverage = coverage;
         this.#mayRecordCovered = coverage.ready;
         if (coverage.ready !== this.#mayShowCovered) this.#alarm.ring();
+        return hasChanged;
       },
     };
   }

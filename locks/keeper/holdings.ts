@@ -1,6 +1,6 @@
 import type { Storage } from '../storage/classify.ts';
 import { afterMs } from '../timing.ts';
-import { GuardLine } from './guard-line.ts';
+import { GuardLine, type Heard } from './guard-line.ts';
 import { HeldLock, type LockEvents } from './held-lock.ts';
 import type { KeeperPorts } from './ports.ts';
 import type { OwnerSpec } from './protocol.ts';
@@ -49,7 +49,7 @@ export class Holdings {
     owner: OwnerSpec,
     stock: Stock,
     events: LockEvents,
-    heard: () => void,
+    heard: Heard,
   ) {
     this.#ports = ports;
     this.#owner = owner;

@@ -74,7 +74,7 @@ export class Tenure {
       passed: ({ grant }) => this.changes.notePassed(grant.hold.mark?.grantId),
       isCuttingOff: () => this.line.stage === 'cutting',
     };
-    this.holdings = new Holdings(ports, owner, beginning, events, () => this.#heardWatchdog());
+    this.holdings = new Holdings(ports, owner, beginning, events, (it) => this.#heardWatchdog(it));
     const assumed = beginning.locks.map(({ resource }) => resource.name);
     const leave = beginning.leave ?? { assumed, absent: [], isIncoming: false };
     this.leave = new Leave(leave, owner.endsWhen === 'gone' ? this.#enclosure : undefined);
@@ -258,7 +258,7 @@ export class Tenure {
     if (lock && lock.passage !== 'spent') this.fence(why);
   }
 
-  #heardWatchdog(): void {
+  #heardWatchdog(isRoutine: boolean): void {
     if (this.#isWithdrawn) return;
     const { stage, why } = this.line;
     // A cut-off loses data even of an owner that has ended, so that much is still reported.
@@ -273,7 +273,7 @@ export class Tenure {
     }
     if (!this.granted || stage !== 'healthy') this.#alarm.ring();
     this.changes.wake();
-    this.#changed();
+    if (!isRoutine) this.#changed();
   }
 
   #commitFence(why: Notice, killAtMs: number): void {
