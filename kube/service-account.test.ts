@@ -1,7 +1,7 @@
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
+import { scratchDirectory } from '../test/support/scratch.ts';
 import { serviceAccount } from './service-account.ts';
 
 const at = (host) => ({ KUBERNETES_SERVICE_HOST: host, KUBERNETES_SERVICE_PORT: '443' });
@@ -17,9 +17,8 @@ test('outside a pod, it says what is missing', () => {
   expect(() => serviceAccount({})).toThrow(/KUBERNETES_SERVICE_HOST .* in a pod/);
 });
 
-test('a rotated token and authority are used by the next request', async () => {
-  const folder = mkdtempSync(join(tmpdir(), 'disklock-account-'));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
+test('a rotated token and authority are used by the next request', async (context) => {
+  const folder = scratchDirectory(context);
   const access = serviceAccount(at('127.0.0.1'), folder);
   for (const age of ['old', 'new']) {
     writeFileSync(join(folder, 'token'), `${age}-token\n`);

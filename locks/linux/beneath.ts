@@ -1,15 +1,13 @@
 /** These calls block the thread, so they are for local file systems only. */
 import { closeSync, constants, openSync } from 'node:fs';
-import { bindNumbered } from './libc.ts';
 import {
   O_PATH,
+  openat2,
   openHow,
   RESOLVE_BENEATH,
   RESOLVE_IN_ROOT,
   RESOLVE_NO_SYMLINKS,
 } from './open-flags.ts';
-
-const openat2 = bindNumbered('open', 437, 'long, const char *, void *, long');
 
 function openDirectory(from: number, path: string, resolve: number): number {
   const how = openHow(O_PATH | constants.O_DIRECTORY, 0, resolve);

@@ -1,11 +1,16 @@
 import { constants } from 'node:fs';
 import type { KernelLock } from '../disk.ts';
 import { hasCode } from '../system-error.ts';
-import { bind, bindNumbered } from './libc.ts';
-import { AT_EMPTY_PATH, openHow, RESOLVE_BENEATH, RESOLVE_NO_SYMLINKS } from './open-flags.ts';
+import { bind } from './libc.ts';
+import {
+  AT_EMPTY_PATH,
+  openat2,
+  openHow,
+  RESOLVE_BENEATH,
+  RESOLVE_NO_SYMLINKS,
+} from './open-flags.ts';
 
 // Each of these can wait on storage, so each runs on the thread pool.
-const openat2 = bindNumbered('open', 437, 'long, const char *, void *, long');
 const statx = bind('stat', 'int statx(int, const char *, int, uint, void *)');
 const fcntl = bind('fcntl', 'int fcntl(int, int, void *)');
 const close = bind('close', 'int close(int)');
