@@ -1,4 +1,5 @@
 import type { Notice } from '../terms.ts';
+import { demandOf } from '../watchdog/ladder.ts';
 import { type Answer, hasReached, type Stage, type StageReport } from '../watchdog/protocol.ts';
 import type { HeldLock } from './held-lock.ts';
 import type { WatchdogLink } from './ports.ts';
@@ -29,6 +30,15 @@ export class GuardLine {
   /** Those that a watchdog should be guarding. */
   get locks(): ReadonlySet<HeldLock> {
     return this.#locks;
+  }
+
+  /** Why the watchdog may have ended the owner by now. Its word can come after the owner's exit. */
+  presumedStop(nowMs: number): Notice | undefined {
+    const deadlines = this.#locks.values().map(({ deadline }) => deadline);
+    const { stage, why } = demandOf(deadlines, nowMs);
+    // An owner that cannot be frozen is killed.
+    const isFrozen = stage === 'paused' && this.stage === 'paused';
+    return hasReached(stage, 'paused') && !isFrozen ? why : undefined;
   }
 
   /** Undefined when the watchdog has died. */

@@ -203,6 +203,8 @@ export class Tenure {
       const state = this.#enclosure.state();
       const isOver = this.#ending || this.fencedFor !== undefined;
       if (state === 'gone' || (state === 'empty' && (isOver || this.#owner.endsWhen === 'empty'))) {
+        const why = this.line.presumedStop(runtime.nowMs());
+        if (why && !this.fencedFor) this.fence(why);
         this.#enclosure.seal();
         this.isVacated = this.#enclosure.state() !== 'occupied';
         if (this.isVacated) return;

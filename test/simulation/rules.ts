@@ -4,6 +4,7 @@ export type Rule =
   | 'no stale state is accepted'
   | 'the heir comes next'
   | 'no needless kill'
+  | 'a fence is reported'
   | 'someone gets the lock'
   | 'nothing is left behind'
   | 'no daemon crashes';

@@ -41,6 +41,8 @@ export class Pod implements Enclosure {
   /** The grants that it writes under while it runs. */
   readonly spells = new Map<string, Spell>();
   isRunning = false;
+  /** A daemon has sent it a signal to end. */
+  wasSignalled = false;
   onExit: () => void = () => {};
   readonly #timeline: Timeline;
   readonly #referee: Onlooker;
@@ -134,6 +136,7 @@ export class Pod implements Enclosure {
 
   terminate(): void {
     this.#disturbed('is sent SIGTERM');
+    this.wasSignalled ||= this.isAlive;
     const { random } = this.#timeline;
     if (random.chance(0.3)) this.#timeline.after(random.spread(1, 1_000), () => this.finish());
   }
@@ -144,6 +147,7 @@ export class Pod implements Enclosure {
 
   kill(): void {
     this.#disturbed('is killed');
+    this.wasSignalled ||= this.isAlive;
     if (this.#life === 'alive') this.exit();
   }
 

@@ -106,11 +106,13 @@ export class Sidecar {
   }
 
   hear(status: OwnerStatus): void {
-    const { timeline } = this.#world;
+    const { timeline, referee } = this.#world;
     const pod = this.pods.get(status.id);
     if (!pod) return;
     timeline.trace?.(`${pod.id} is ${status.phase}: ${status.reason}. ${status.message}`);
     pod.status = status;
+    if (pod.wasSignalled && status.phase === 'released' && status.reason === 'Released')
+      referee.fail('a fence is reported', `${pod.id} was stopped, and is said to have ended`);
     if (status.phase === 'fenced' && pod.isUnborn) pod.exit();
     for (const { name, token } of status.locks) if (token) pod.tokens.set(name, token);
     pod.isIncoming ||= status.isIncoming ?? false;
