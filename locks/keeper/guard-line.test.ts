@@ -28,3 +28,15 @@ test.each([
   line.renewed(locks[index]);
   await expect.poll(() => heard).toEqual([false, isRoutine]);
 });
+
+test.each([
+  { said: 'late', stage: 'healthy' },
+  { said: 'terminating', stage: 'killing' },
+  { said: 'cutting', stage: 'killing' },
+])('$said, heard after the last disarm, leaves the stage $stage', ({ said, stage }) => {
+  const lock = heldLock('one');
+  const line = new GuardLine({ id: 'owner' }, [lock], () => {});
+  line.disarm(lock);
+  line.hear({ stage: said });
+  expect(line.stage).toBe(stage);
+});

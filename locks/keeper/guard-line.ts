@@ -97,9 +97,12 @@ export class GuardLine {
   }
 
   hear({ stage, why }: StageReport, isOtherwiseRoutine = false): void {
-    if (this.#locks.size === 0) return;
+    const isDisarmed = this.#locks.size === 0;
+    // A fence that crossed our last disarm has happened all the same.
+    const isNewFence = hasReached(stage, 'terminating') && !hasReached(this.stage, 'terminating');
+    if (isDisarmed && !isNewFence) return;
     const isRoutine = isOtherwiseRoutine && this.stage === 'healthy' && stage === 'healthy';
-    this.stage = stage;
+    this.stage = isDisarmed ? 'killing' : stage;
     this.why = why;
     this.#heard(isRoutine);
   }

@@ -266,12 +266,10 @@ export class Tenure {
     // A cut-off loses data even of an owner that has ended, so that much is still reported.
     const isFence = this.isVacated ? stage === 'cutting' : hasReached(stage, 'terminating');
     if (isFence && why) {
-      const graces = this.holdings.held.map(({ deadline: { failoverAfterMs } }) =>
-        stage === 'terminating'
-          ? afterMs('backstop', failoverAfterMs) - afterMs('stop', failoverAfterMs)
-          : 0,
-      );
-      this.#commitFence(why, this.#ports.runtime.nowMs() + Math.min(...graces));
+      const shortestMs = Math.min(...this.holdings.held.map((it) => it.deadline.failoverAfterMs));
+      const graceMs =
+        stage === 'terminating' ? afterMs('backstop', shortestMs) - afterMs('stop', shortestMs) : 0;
+      this.#commitFence(why, this.#ports.runtime.nowMs() + graceMs);
     }
     if (!this.granted || stage !== 'healthy') this.#alarm.ring();
     this.changes.wake();
