@@ -2,19 +2,22 @@ import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 import { BaseSequencer, type TestSpecification } from 'vitest/node';
 
-/** That file removes the CRDs, and the API server takes up to 30 s to apply policies to new ones. */
-class ReinstallLast extends BaseSequencer {
+/**
+ * The files that share a cluster run by name, so that a run can be repeated. `install` comes last: it
+ * removes the CRDs, and the API server takes up to 30 s to apply policies to new ones.
+ */
+class FixedClusterOrder extends BaseSequencer {
   override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
-    const rank = ({ moduleId }: TestSpecification): number =>
-      Number(moduleId.endsWith('/e2e/install.test.ts'));
-    return (await super.sort(files)).toSorted((a, b) => rank(a) - rank(b));
+    const key = ({ project, moduleId }: TestSpecification): string =>
+      project.name === 'e2e' ? `${Number(moduleId.endsWith('/install.test.ts'))} ${moduleId}` : '';
+    return (await super.sort(files)).toSorted((a, b) => key(a).localeCompare(key(b), 'en'));
   }
 }
 
 export default defineConfig({
   test: {
     reporters: ['default', './test/support/no-skips-in-ci.ts'],
-    sequence: { sequencer: ReinstallLast },
+    sequence: { sequencer: FixedClusterOrder },
     projects: [
       {
         test: {
