@@ -114,7 +114,9 @@ export class RunningHost {
       },
       openNodeReset: () => this.#reset,
     };
-    const listeners: WatchdogProcess['listeners'] = new Set();
+    const listeners: WatchdogProcess['listeners'] = new Set([
+      (it) => this.sidecar.hearWatchdog(it),
+    ]);
     const watchdog = new Watchdog(this.#world.wiring.watchdog?.(ports) ?? ports, (report) =>
       listeners.forEach((hear) => hear(report)),
     );

@@ -7,7 +7,7 @@ import type { Keeper } from '../../../locks/keeper/keeper.ts';
 import type { Owner } from '../../../locks/keeper/owner.ts';
 import type { LockspaceSpec, OwnerStatus, ResourceSpec } from '../../../locks/keeper/protocol.ts';
 import type { Boot } from '../../../locks/terms.ts';
-import type { Fencing } from '../../../locks/watchdog/protocol.ts';
+import { type Fencing, hasReached, type StageReport } from '../../../locks/watchdog/protocol.ts';
 import type { Scenario, Wish } from '../scenario.ts';
 import type { Mount } from './mount.ts';
 import { Pod } from './pod.ts';
@@ -28,6 +28,8 @@ function lockspaceFor({ lockspace, hostIds }: Scenario, key: string): LockspaceS
   return { ...defaults, volumes, key, hostIds };
 }
 
+const WATCHDOG_DELAY_MS = 3;
+
 /** The keeper's client. Like the real one, it tells each new keeper what the last did not finish. */
 export class Sidecar {
   readonly pods = new Map<string, Pod>();
@@ -36,6 +38,7 @@ export class Sidecar {
   readonly #world: Setting;
   readonly #host: Host;
   readonly #ended = new Set<Pod>();
+  readonly #reportedFenced = new Set<Pod>();
   /** How to send each call again, and how to give it up. */
   readonly #unanswered = new Map<() => void, () => void>();
 
@@ -111,7 +114,8 @@ export class Sidecar {
     if (!pod) return;
     timeline.trace?.(`${pod.id} is ${status.phase}: ${status.reason}. ${status.message}`);
     pod.status = status;
-    if (pod.wasSignalled && status.phase === 'released' && status.reason === 'Released')
+    const isPlainEnd = status.phase === 'released' && status.reason === 'Released';
+    if (isPlainEnd && pod.wasSignalled && !this.#reportedFenced.has(pod))
       referee.fail('a fence is reported', `${pod.id} was stopped, and is said to have ended`);
     if (status.phase === 'fenced' && pod.isUnborn) pod.exit();
     for (const { name, token } of status.locks) if (token) pod.tokens.set(name, token);
@@ -119,6 +123,15 @@ export class Sidecar {
     if (status.phase !== 'held' || pod.grant) return;
     pod.grant = status;
     if (!pod.isIncoming) this.#world.granted(pod);
+  }
+
+  /** Like the real one, it believes the watchdog until the keeper has said that the pod is over. */
+  hearWatchdog({ ownerId, stage }: StageReport): void {
+    const pod = this.pods.get(ownerId);
+    if (!pod || !hasReached(stage, 'terminating')) return;
+    this.#world.timeline.after(WATCHDOG_DELAY_MS, () => {
+      if (pod.status?.phase !== 'releasing') this.#reportedFenced.add(pod);
+    });
   }
 
   powerOff(): void {
