@@ -246,24 +246,22 @@ describe.concurrent('lockspaces of leases', () => {
     const watcher = b.start(['event', 'watch', ...space]);
     await expect.poll(() => watcher.output.stderr).toContain('watching');
 
-    const set = (...words: string[]) => a.disklock('event', 'set', ...space, ...words);
-    await set(
-      '--host-id',
-      '8',
-      '--current-generation',
-      '--event',
-      '0xffffffffffffffff',
-      '--data',
-      '5',
+    const set = (...words: string[]) => a.json('event', 'set', ...space, ...words);
+    // An event lasts for three renewals, so a watcher or a command that is held up can miss it.
+    const heardAfter = (...words: string[]) =>
+      expect.poll(() => set(...words, '--replace').then(() => watcher.output.stdout), {
+        interval: 1_000,
+      });
+    const largest = ['--event', '0xffffffffffffffff', '--data', '5'];
+    await heardAfter('--host-id', '8', '--current-generation', ...largest).toContain(
+      'From host 7: event 18446744073709551615, data 5, for generation 1.',
     );
-    await expect
-      .poll(() => watcher.output.stdout)
-      .toContain('From host 7: event 18446744073709551615, data 5, for generation 1.');
-    await set('--all-hosts', '--event', '2', '--replace');
-    expect((await set('--all-hosts', '--event', '3')).stderr).toContain(
-      'Event 2 is still being sent',
-    );
-    await expect.poll(() => watcher.output.stdout).toContain('event 2,');
+    await heardAfter('--all-hosts', '--event', '2').toContain('event 2,');
+    const overlap = async () => {
+      await set('--all-hosts', '--event', '2', '--replace');
+      return (await a.disklock('event', 'set', ...space, '--all-hosts', '--event', '3')).stderr;
+    };
+    await expect.poll(overlap).toContain('Event 2 is still being sent');
     await set('--host-id', '8', '--clear-host');
     await set('--clear-event');
     const sector = fs.readFileSync(join(a.data, '__LIBVIRT__DISKS__')).subarray(6 * 512, 7 * 512);

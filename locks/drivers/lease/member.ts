@@ -32,10 +32,11 @@ export class Member {
   readonly #runtime: Runtime;
   readonly #disks: Quorum;
   readonly #alarm: Alarm;
-  /** By host id: until when its bit stays set. */
+  /** By host id: the `#airtimeMs` until which its bit stays set. */
   readonly #notified = new Map<number, number>();
   #event = NO_EVENT;
   #eventUntilMs = -Infinity;
+  #lastWrite = { atMs: -Infinity, airtimeMs: 0 };
   #isLeaving = false;
   #renewed = Promise.withResolvers<void>();
 
@@ -93,19 +94,19 @@ export class Member {
     const reports = this.hosts.reports.filter(({ hostId }) => hostIds.includes(hostId));
     // sanlock keeps a bit for three of its own renewals. A slower target needs three of its own.
     const slowest = Math.max(ioTimeoutSeconds, ...reports.map((it) => it.ioTimeoutSeconds));
-    const untilMs = this.#runtime.nowMs() + 6_000 * slowest;
+    const untilMs = this.#airtimeMs + 6_000 * slowest;
     for (const hostId of hostIds) if (hostId !== own) this.#notified.set(hostId, untilMs);
     return this.#publish();
   }
 
   send({ hostIds, event, replace }: EventOrder): Promise<void> {
-    const nowMs = this.#runtime.nowMs();
-    if (!replace && nowMs < this.#eventUntilMs && event.event !== this.#event.event) {
+    const airtimeMs = this.#airtimeMs;
+    if (!replace && airtimeMs < this.#eventUntilMs && event.event !== this.#event.event) {
       throw refusal(`Event ${this.#event.event} is still being sent.`, 'Wait, or replace it.');
     }
     this.#event = event;
     const sent = this.notify(hostIds);
-    this.#eventUntilMs = Math.max(nowMs, ...this.#notified.values());
+    this.#eventUntilMs = Math.max(airtimeMs, ...this.#notified.values());
     return sent;
   }
 
@@ -120,6 +121,13 @@ export class Member {
     return this.#publish();
   }
 
+  /** Stands still while a renewal is overdue, or a stall would use a signal's time up unseen. */
+  get #airtimeMs(): number {
+    const { atMs, airtimeMs } = this.#lastWrite;
+    const renewMs = afterMs('renew', this.seat.terms.failoverAfterMs);
+    return airtimeMs + Math.min(this.#runtime.nowMs() - atMs, renewMs);
+  }
+
   /** Resolves after the next whole renewal. */
   #publish(): Promise<void> {
     this.#alarm.ring();
@@ -132,21 +140,22 @@ export class Member {
     const hosts = await readHosts(this.#disks);
     const own = hosts.get(this.seat.terms.hostId);
     if (!own || !this.seat.isKeptIn([own])) return false;
-    const nowMs = this.#runtime.nowMs();
-    for (const host of this.hosts.observe(hosts.values(), nowMs)) {
+    for (const host of this.hosts.observe(hosts.values(), this.#runtime.nowMs())) {
       const isForUs = host.timestamp > 0 && host.notified.includes(own.hostId);
       const from = { fromHostId: host.hostId, fromGeneration: host.generation };
       if (isForUs && host.event.event !== 0n) this.onEvent({ ...host.event, ...from });
     }
+    const airtimeMs = this.#airtimeMs;
     for (const [hostId, untilMs] of this.#notified)
-      if (nowMs > untilMs) this.#notified.delete(hostId);
+      if (airtimeMs > untilMs) this.#notified.delete(hostId);
     // sanlock leaves the event there, and so delivers it again with any later request.
-    if (nowMs > this.#eventUntilMs) this.#event = NO_EVENT;
+    if (airtimeMs > this.#eventUntilMs) this.#event = NO_EVENT;
     const renewed = this.#renewed;
     this.#renewed = Promise.withResolvers();
     const writing = this.seat.renew({ event: this.#event, notified: [...this.#notified.keys()] });
     void writing.then(renewed.resolve, () => renewed.resolve(this.#renewed.promise));
     await writing;
+    this.#lastWrite = { atMs: this.#runtime.nowMs(), airtimeMs: this.#airtimeMs };
     return undefined;
   }
 }
