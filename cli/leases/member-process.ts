@@ -93,7 +93,8 @@ export async function serve(flags: Flags): Promise<void> {
   const spec = await specOf(flags);
   const directory = new RunDirectory(hostSettings(process.env).runDirectory);
   const name = memberName(spec);
-  if (!becomeOnlyInstance(directory.file(`${name}.lock`))) return;
+  const instance = becomeOnlyInstance(directory.file(`${name}.lock`));
+  if (!instance) return;
   const desk = new Desk(labelsOf(spec));
   rmSync(directory.socket(name), { force: true });
   const server = createServer((socket) => desk.accept(socket)).listen(directory.socket(name));
@@ -111,6 +112,8 @@ export async function serve(flags: Flags): Promise<void> {
     process.exitCode = EXIT.cannotLock;
   } finally {
     server.close();
+    // Whoever hears that we have ended may start another member at once.
+    instance.resign();
     for (const socket of desk.sockets) socket.end();
   }
 }

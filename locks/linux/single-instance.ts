@@ -2,13 +2,14 @@ import { openSync } from 'node:fs';
 import { flockSync } from 'fs-ext';
 import { hasCode } from '../system-error.ts';
 
-/** True if this process is now the only one with that file. It stays so until the process ends. */
-export function becomeOnlyInstance(path: string): boolean {
+/** Undefined if another process has that file. Else it is ours until we resign, or end. */
+export function becomeOnlyInstance(path: string): Readonly<{ resign(): void }> | undefined {
   try {
-    flockSync(openSync(path, 'a', 0o600), 'exnb');
-    return true;
+    const descriptor = openSync(path, 'a', 0o600);
+    flockSync(descriptor, 'exnb');
+    return { resign: () => flockSync(descriptor, 'un') };
   } catch (error) {
-    if (hasCode(error, 'EAGAIN', 'EWOULDBLOCK')) return false;
+    if (hasCode(error, 'EAGAIN', 'EWOULDBLOCK')) return undefined;
     throw error;
   }
 }
