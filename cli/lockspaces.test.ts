@@ -274,6 +274,24 @@ describe.concurrent('lockspaces of leases', () => {
     });
   });
 
+  test('a host joins again while its last member is still exiting', async (context) => {
+    const [a, { expect }] = [host(context), context];
+    const space = ['--lockspace', a.data];
+    const slowExit = join(a.home, 'slow-exit.cjs');
+    fs.writeFileSync(
+      slowExit,
+      `if (process.argv.includes('serve')) process.on('exit', () => process.kill(process.pid, 'SIGSTOP'));`,
+    );
+    const env = { NODE_OPTIONS: `--require "${slowExit}"` };
+    const first = await a.start(['lockspace', 'add', ...space, '--json'], env).done;
+    context.onTestFinished(async () => {
+      process.kill(JSON.parse(first.stdout).pid, 'SIGKILL');
+      await a.disklock('lockspace', 'remove', ...space);
+    });
+    await a.json('lockspace', 'remove', ...space);
+    expect(await a.json('lockspace', 'add', ...space)).toMatchObject({ state: 'joined' });
+  });
+
   test.for([
     [['--at-version', '1', 'data'], '--driver lease'],
     [['--killpath', 'nothing', 'data'], 'cannot be run'],
