@@ -14,6 +14,8 @@ class FixedClusterOrder extends BaseSequencer {
   }
 }
 
+const BUILD_CLI = 'test/support/build-cli.ts';
+
 export default defineConfig({
   test: {
     reporters: ['default', './test/support/no-skips-in-ci.ts'],
@@ -24,6 +26,7 @@ export default defineConfig({
           name: 'unit',
           include: ['**/*.test.ts'],
           exclude: ['node_modules/**', 'test/{e2e,faults,peers,package}/**'],
+          globalSetup: BUILD_CLI,
           // The default is one worker on two cores, though half of the time is waiting.
           maxWorkers: Math.max(2, availableParallelism() - 1),
           sequence: { groupOrder: 3 },
@@ -37,7 +40,7 @@ export default defineConfig({
           name: 'e2e',
           include: ['test/e2e/**/*.test.ts'],
           // One cluster serves all files, so only the tests within a file may run side by side.
-          globalSetup: ['test/e2e/support/global-setup.ts'],
+          globalSetup: [BUILD_CLI, 'test/e2e/support/global-setup.ts'],
           maxConcurrency: 4,
           fileParallelism: false,
           testTimeout: 180_000,
@@ -57,6 +60,7 @@ export default defineConfig({
         test: {
           name: 'peers',
           include: ['test/peers/**/*.test.ts'],
+          globalSetup: BUILD_CLI,
           // sanlock's takeover is over a minute of waiting, which the other tests fill.
           maxWorkers: 3,
           maxConcurrency: 4,

@@ -1,8 +1,7 @@
-import { type ChildProcessWithoutNullStreams, execFileSync, spawn } from 'node:child_process';
+import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import * as fs from 'node:fs';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { beforeAll, type TestContext } from 'vitest';
+import { inject, type TestContext } from 'vitest';
 import { scratchDirectory } from './scratch.ts';
 import { signalDaemons } from './test-host.ts';
 
@@ -29,12 +28,7 @@ export type CliHost = Readonly<{
 
 /** The bundle is what users run, and it starts several times faster than the source. */
 export function useBuiltCli(): string[] {
-  const built = fs.mkdtempSync(join(tmpdir(), 'disklock-built-'));
-  beforeAll(() => {
-    execFileSync(process.execPath, [join(import.meta.dirname, '../../scripts/build.ts'), built]);
-    return () => fs.rmSync(built, { recursive: true });
-  });
-  return [process.execPath, join(built, 'dist/disklock.mjs')];
+  return [process.execPath, join(inject('builtPackage'), 'dist/disklock.mjs')];
 }
 
 /** One host, with a data directory to lock. `cli` is the command that runs disklock. */
