@@ -262,6 +262,7 @@ describe.concurrent('lockspaces of leases', () => {
       return (await a.disklock('event', 'set', ...space, '--all-hosts', '--event', '3')).stderr;
     };
     await expect.poll(overlap).toContain('Event 2 is still being sent');
+    expect(await set('--all-hosts', '--event', '3', '--replace')).toEqual({ fromHostId: 7 });
     await set('--host-id', '8', '--clear-host');
     await set('--clear-event');
     const sector = fs.readFileSync(join(a.data, '__LIBVIRT__DISKS__')).subarray(6 * 512, 7 * 512);
