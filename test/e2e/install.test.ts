@@ -5,12 +5,11 @@ import { parse, stringify } from 'yaml';
 import { CHART, RELEASE, SYSTEM_NAMESPACE } from '../cluster/cluster.ts';
 import { attempt } from '../cluster/exec.ts';
 import { REPOSITORY } from '../cluster/paths.ts';
-import { useKubectlPlugin } from '../support/kubectl-plugin.ts';
+import { pluginEnvOf } from '../support/kubectl-plugin.ts';
 import { scratchDirectory } from '../support/scratch.ts';
 import { test } from './support/fixtures.ts';
 import { diskLock } from './support/manifests.ts';
 
-const envOf = useKubectlPlugin();
 const CRDS = `--filename=${join(REPOSITORY, 'crds')}`;
 const KINDS =
   'pods,services,deployments,daemonsets,poddisruptionbudgets,serviceaccounts,roles,rolebindings,clusterroles,clusterrolebindings,mutatingwebhookconfigurations,validatingadmissionpolicies,validatingadmissionpolicybindings';
@@ -21,7 +20,7 @@ test('the chart uninstalls, installs over the CRDs, passes its test, and upgrade
   const scratch = scratchDirectory({ onTestFinished });
   const helm = (verb, ...args) => cluster.helm([verb, RELEASE, ...args, '-n', SYSTEM_NAMESPACE]);
   const doctor = (...args) =>
-    attempt(['kubectl', 'disklock', 'doctor', ...args], { env: envOf(cluster) });
+    attempt(['kubectl', 'disklock', 'doctor', ...args], { env: pluginEnvOf(cluster) });
   const remains = async () =>
     (await cluster.kubectl(['get', KINDS, '-n', SYSTEM_NAMESPACE, '-o', 'name'])).match(
       /\S+\/disklock\S*/g,

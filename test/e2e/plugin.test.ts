@@ -4,18 +4,19 @@ import { stripVTControlCharacters } from 'node:util';
 import { parse } from 'yaml';
 import { SYSTEM_NAMESPACE } from '../cluster/cluster.ts';
 import { attempt } from '../cluster/exec.ts';
-import { useKubectlPlugin } from '../support/kubectl-plugin.ts';
+import { pluginEnvOf } from '../support/kubectl-plugin.ts';
 import { sampleOf } from '../support/promtool.ts';
 import { Disk } from './support/disk.ts';
 import { test } from './support/fixtures.ts';
 import { diskLock } from './support/manifests.ts';
 import { PlayedNode } from './support/played-node.ts';
 
-const envOf = useKubectlPlugin();
 const plugin =
   (cluster, space) =>
   (...words) =>
-    attempt(['kubectl', 'disklock', '-n', space.namespace, ...words], { env: envOf(cluster) });
+    attempt(['kubectl', 'disklock', '-n', space.namespace, ...words], {
+      env: pluginEnvOf(cluster),
+    });
 
 /** The pages of all of disklock's pods, as one. */
 async function scrape(cluster) {
@@ -44,7 +45,7 @@ test.concurrent('status, why, inspect and the metrics follow a lock from pod to 
   const disk = await space.disk();
   await space.apply(diskLock('idle'));
   const watch = spawn('kubectl', ['disklock', 'status', '-w', '--held', '-n', namespace], {
-    env: envOf(cluster),
+    env: pluginEnvOf(cluster),
   });
   onTestFinished(() => watch.kill());
   let watched = '';
@@ -74,7 +75,7 @@ test.concurrent('status, why, inspect and the metrics follow a lock from pod to 
   );
   const completed = await attempt(
     ['kubectl', '__complete', 'disklock', 'why', '-n', namespace, ''],
-    { env: envOf(cluster) },
+    { env: pluginEnvOf(cluster) },
   );
   expect(completed.stdout).toBe('a\nb\n:4\n');
 
@@ -183,7 +184,7 @@ test.concurrent("a holder's name from the disk cannot steer a terminal, which al
   const terminal = ['env', '-u', 'NO_COLOR', '-u', 'CI', 'TERM=xterm', 'script', '-qec'];
   const { stdout } = await attempt(
     [...terminal, `kubectl disklock status -n ${space.namespace}`, '/dev/null'],
-    { env: envOf(cluster) },
+    { env: pluginEnvOf(cluster) },
   );
   expect(stdout).toContain('\x1b[32mHeld');
   expect(stripVTControlCharacters(stdout)).toContain('[2J');
