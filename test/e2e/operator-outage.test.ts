@@ -3,26 +3,16 @@ import { issue } from '../../operator/certificates/certificate.ts';
 import { SYSTEM_NAMESPACE } from '../cluster/cluster.ts';
 import { until } from '../cluster/exec.ts';
 import { test } from './support/fixtures.ts';
+import { operators, scaleOperator } from './support/health.ts';
 import { diskLock } from './support/manifests.ts';
 import { PlayedNode } from './support/played-node.ts';
 
-const SELECTOR = 'app.kubernetes.io/component=operator';
 const ours = (cluster, ...args) => cluster.kubectl([`--namespace=${SYSTEM_NAMESPACE}`, ...args]);
-const replicas = (cluster) => cluster.list('pods', SYSTEM_NAMESPACE, SELECTOR);
 const admits = (space) =>
   space.kubectl(
     ['create', '--dry-run=server', '--filename=-'],
     JSON.stringify(space.writerPod('probe')),
   );
-
-async function scale(cluster, count) {
-  const patch = `--patch={"spec":{"replicas":${count}}}`;
-  await ours(cluster, 'patch', 'deployment/disklock-operator', '--field-manager=helm', patch);
-  await until(`${count} operators`, async () => {
-    const pods = await replicas(cluster);
-    return pods.length === count && pods.every((it) => it.status.containerStatuses?.[0].ready);
-  });
-}
 
 async function leader(cluster) {
   const identity = await ours(
@@ -45,7 +35,7 @@ test('with the operator down, plain pods start, locked ones are refused and hold
   holder.metadata.finalizers = ['example.com/keep'];
   await space.apply(holder);
   await disk.writes('holder');
-  await scale(cluster, 0);
+  await scaleOperator(cluster, 0);
   try {
     await expect(space.start('refused')).rejects.toThrow(
       /failed calling webhook "pods\.disklock\.io"/,
@@ -66,7 +56,7 @@ test('with the operator down, plain pods start, locked ones are refused and hold
     );
     await disk.writes('holder');
   } finally {
-    await scale(cluster, 2);
+    await scaleOperator(cluster, 2);
   }
   await expect.poll(() => admits(space)).toContain('created');
   expect([disk.turnOf('holder').starts, disk.problems()]).toEqual([1, []]);
@@ -100,7 +90,7 @@ test('a new leader takes over with no pod refused, and rewrites nothing', async 
   await expect.poll(() => space.status('later')).toMatchObject({ phase: 'Free' });
   expect(await leader(cluster)).not.toBe(first);
   expect(await versions()).toEqual(before);
-  await scale(cluster, 2);
+  await scaleOperator(cluster, 2);
 });
 
 test('a certificate that is ageing or deleted is replaced with no pod refused', async ({
@@ -112,7 +102,7 @@ test('a certificate that is ageing or deleted is replaced with no pod refused', 
   const secret = 'secret/disklock-operator-tls';
   const switches = async () => {
     const logs = await Promise.all(
-      (await replicas(cluster)).map((it) => ours(cluster, 'logs', it.metadata.name)),
+      (await operators(cluster)).map((it) => ours(cluster, 'logs', it.metadata.name)),
     );
     return logs.map((log) => log.split('serving a new certificate').length);
   };

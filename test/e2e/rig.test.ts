@@ -1,6 +1,8 @@
 // The other tests prove something only if the rig's faults are real.
+import { SYSTEM_NAMESPACE } from '../cluster/cluster.ts';
 import type { ClusterNode } from '../cluster/provider.ts';
 import { test } from './support/fixtures.ts';
+import { checkServing, untilServing } from './support/health.ts';
 
 const canConnect = (node: ClusterNode, address: string, port: number) =>
   node.run(['timeout', '2', 'bash', '-c', `: </dev/tcp/${address}/${port}`]).then(
@@ -52,6 +54,24 @@ test('the API server stops, and comes back with its objects', async ({ cluster, 
     await cluster.apiServer.start();
   }
   expect(await cluster.get('nodes', cluster.nodes[0].name)).toBeDefined();
+});
+
+test('ready operators without endpoints do not count as serving', async ({ cluster, expect }) => {
+  const select = (label) =>
+    cluster.kubectl([
+      `--namespace=${SYSTEM_NAMESPACE}`,
+      'patch',
+      'service/disklock-operator',
+      '--field-manager=helm',
+      `--patch=${JSON.stringify({ spec: { selector: { 'app.kubernetes.io/component': label } } })}`,
+    ]);
+  await select('nothing');
+  try {
+    await expect.poll(() => checkServing(cluster).catch(String)).toMatch('no endpoints available');
+  } finally {
+    await select('operator');
+  }
+  await untilServing(cluster);
 });
 
 test('a cut from the file server holds up one node alone', async ({ cluster, gluster, expect }) => {

@@ -3,9 +3,10 @@ import { join } from 'node:path';
 import { CHART, RELEASE, SYSTEM_NAMESPACE } from '../cluster/cluster.ts';
 import { until } from '../cluster/exec.ts';
 import { test } from './support/fixtures.ts';
+import { operators, scaleOperator, untilServing } from './support/health.ts';
 import { watchKernelLock } from './support/kernel-lock.ts';
 import { tokenOf } from './support/manifests.ts';
-import { daemonPid, readySidecar, sidecarProcesses, signal } from './support/node-probes.ts';
+import { daemonPid, sidecarProcesses, signal } from './support/node-probes.ts';
 
 const FAILOVER_AFTER_S = 10;
 /** A writer takes at least this long over them. */
@@ -43,29 +44,6 @@ async function contest({ cluster, space, expect }, lock, node) {
     },
     [Symbol.dispose]: kernelLock[Symbol.dispose],
   };
-}
-
-async function scaleOperator(cluster, replicas) {
-  const patch = `--patch={"spec":{"replicas":${replicas}}}`;
-  await cluster.kubectl([
-    SYSTEM,
-    'patch',
-    'deploy/disklock-operator',
-    '--field-manager=helm',
-    patch,
-  ]);
-  await operatorsAre(cluster, replicas);
-}
-
-function operatorsAre(cluster, count) {
-  return until(`${count} operators`, async () => {
-    const pods = await cluster.list(
-      'pods',
-      SYSTEM_NAMESPACE,
-      'app.kubernetes.io/component=operator',
-    );
-    return pods.length === count && pods.every((it) => it.status.containerStatuses?.[0].ready);
-  });
 }
 
 /** Waits until both daemons run under pids that they did not have before. */
@@ -108,9 +86,11 @@ test('holders outlive the API server, the operator, the kubelet and the sidecar'
       .poll(inode, { message: "the holder's socket is served again" })
       .not.toBe(firstSocket);
   } finally {
-    await Promise.all([cluster.apiServer.start(), node1.kubelet.start()]);
+    // A kubelet that ran through the outage could take two minutes to watch its pods again.
+    await node2.kubelet.stop();
+    await cluster.apiServer.start();
+    await Promise.all(cluster.nodes.map((it) => it.kubelet.start()));
     await scaleOperator(cluster, 2);
-    await cluster.nodesReady();
   }
   await Promise.all([a, b].map((it) => it.holderRunsFor(1).then(() => it.handOver())));
 }, 300_000);
@@ -148,10 +128,8 @@ test('a holder outlives its keeper, its watchdog, and a force delete of our pods
   }
   await cluster.kubectl([SYSTEM, 'delete', 'pods', '--all', '--force', '--grace-period=0']);
   await data.holderRunsFor(FAILOVER_AFTER_S);
-  await Promise.all([
-    operatorsAre(cluster, 2),
-    ...cluster.nodes.map((it) => readySidecar(cluster, it)),
-  ]);
+  await untilServing(cluster);
+  expect(await operators(cluster)).toHaveLength(2);
   expect(await daemons(node)).toEqual(before);
   expect(await reader()).toMatchObject({ ready: true, restartCount: 0 });
   await data.handOver();

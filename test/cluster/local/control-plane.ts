@@ -14,23 +14,9 @@ export function flags(values: Readonly<Record<string, string | number | boolean>
 }
 
 export async function startControlPlane(control: Machine, home: Home): Promise<void> {
-  const pki = join(home.folder, 'pki');
   await control.start('etcd', ['etcd', ...flags({ 'data-dir': '/run/etcd', 'log-level': 'warn' })]);
   await relayApi(control, home);
   await apiServerOf(control, home).start();
-  const common = { kubeconfig: `${pki}/admin.conf`, 'leader-elect': false, 'secure-port': 0 };
-  await control.start('kube-scheduler', ['kube-scheduler', ...flags(common)]);
-  await control.start('kube-controller-manager', [
-    'kube-controller-manager',
-    ...flags({
-      ...common,
-      'root-ca-file': `${pki}/ca.crt`,
-      'service-account-private-key-file': `${pki}/tokens.key`,
-      'flex-volume-plugin-dir': '/run/flex',
-      // A claim that is seen before its volume would otherwise wait 15 s to be bound.
-      'pvclaimbinder-sync-period': '2s',
-    }),
-  ]);
   const guard = join(import.meta.dirname, 'no-reboot.yaml');
   await exec(['kubectl', '--kubeconfig', home.kubeconfig, 'create', '-f', guard], {
     env: TOOLS_ENV,
@@ -64,7 +50,13 @@ export function apiServerOf(control: Machine, home: Home): Service {
       env: TOOLS_ENV,
     });
   return {
-    stop: () => control.stop('kube-apiserver'),
+    async stop() {
+      // Real controllers exit when they lose their leader lease. Left running, they would come back
+      // to each kind of object separately, as much as two minutes late.
+      for (const name of ['kube-apiserver', 'kube-scheduler', 'kube-controller-manager']) {
+        await control.stop(name);
+      }
+    },
     async start() {
       await until(`the API server (its log is in ${control.folder}/log)`, async () => {
         // On a busy machine it gives up during its start, and expects to be started again.
@@ -73,8 +65,27 @@ export function apiServerOf(control: Machine, home: Home): Service {
         }
         return isReady();
       });
+      await startControllers(control, pki);
     },
   };
+}
+
+async function startControllers(control: Machine, pki: string): Promise<void> {
+  const common = { kubeconfig: `${pki}/admin.conf`, 'leader-elect': false, 'secure-port': 0 };
+  const settings = {
+    'kube-scheduler': common,
+    'kube-controller-manager': {
+      ...common,
+      'root-ca-file': `${pki}/ca.crt`,
+      'service-account-private-key-file': `${pki}/tokens.key`,
+      'flex-volume-plugin-dir': '/run/flex',
+      // A claim that is seen before its volume would otherwise wait 15 s to be bound.
+      'pvclaimbinder-sync-period': '2s',
+    },
+  };
+  for (const [name, values] of Object.entries(settings)) {
+    if (!control.isRunning(name)) await control.start(name, [name, ...flags(values)]);
+  }
 }
 
 /** Carries a loopback port of the caller to the API server, through a Unix socket. */

@@ -3,6 +3,7 @@ import type { Cluster } from '../../cluster/cluster.ts';
 import { openCluster } from '../../cluster/lifecycle.ts';
 import { UnavailableError } from '../../cluster/packages.ts';
 import type { NetworkVolume } from '../../cluster/provider.ts';
+import { untilServing } from './health.ts';
 import { Space } from './space.ts';
 
 type Fixtures = {
@@ -23,7 +24,10 @@ export const test = base.extend<Fixtures>({
   cluster: async ({ skip }, use) => {
     const provided = inject('cluster');
     if ('unavailable' in provided) return skip(provided.unavailable);
-    await use(openCluster(provided.name));
+    const cluster = openCluster(provided.name);
+    // What an earlier test put back may not be at work yet.
+    await untilServing(cluster);
+    await use(cluster);
   },
   newSpace: async ({ cluster, task }, use) => {
     const spaces: Space[] = [];
