@@ -48,10 +48,10 @@ export async function checkServing(cluster: Cluster): Promise<void> {
   await checkWebhook(cluster);
 }
 
-/** Only the operator can refuse a pod in these words. */
+/** Only the operator refuses a pod in these words, and it does so without any lookup. */
 async function checkWebhook(cluster: Cluster): Promise<void> {
-  const pod = writerPod('probe', cluster.testImage, { locks: 'missing' });
+  const pod = writerPod('probe', cluster.testImage, { locks: 'data:probe' });
   const path = `${pathOf('pods', 'default')}/probe?fieldManager=probe&dryRun=All`;
   const answer = await cluster.api('PATCH', path, pod).catch(String);
-  if (!answer?.includes('There is no DiskLock')) throw new Error(`The webhook is down: ${answer}`);
+  if (!answer?.includes('unknown mode')) throw new Error(`The webhook is down: ${answer}`);
 }
