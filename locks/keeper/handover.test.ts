@@ -1,5 +1,6 @@
 // Real keepers and watchdogs. The test plays the sidecars, and the applications behind their sockets.
 import { mkdirSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, type TestContext, test } from 'vitest';
 import { scratchDirectory } from '../../test/support/scratch.ts';
 import { TestHost, type TestOwner, type Wish } from '../../test/support/test-host.ts';
@@ -120,6 +121,28 @@ describe.concurrent.for(DRIVERS)('with %s', (driver) => {
     // The control: with no heir, they do get in.
     await two.end(b);
     await context.expect.poll(intruders).toBe(2);
+  });
+
+  test('a live target gets the lock of a source that lets go just as it is let in', async (context) => {
+    const [one, two] = [new TestHost(context), new TestHost(context)];
+    // The delays sweep the target's attempt on the disk.
+    for (const delayMs of [0, 3, 6, 10, 15, 20, 30, 45]) {
+      const wishes = wishesOf(context, driver);
+      const [source, target, third] = ['a', 'b', 'c'].map((it) => `${it}${delayMs}`);
+      const a = await holder(one, source, wishes);
+      const [b, c] = [await two.start(target, wishes), await two.start(third, [wishes[0]])];
+      await Promise.all([b, c].map((it) => it.reaches('waiting')));
+      await one.client.nameHeir(source, { id: 'h', heirId: target, locks: LOCKS });
+      const state = await one.drop(source);
+      await sleep(delayMs);
+      const hasStarted = () => ['held', 'unlocked'].includes(b.status.phase);
+      while (!hasStarted()) await two.client.letIn(target);
+      if (b.status.isIncoming)
+        context.expect(await two.take(target, wishes, { state })).toBe('done');
+      context.expect(tokensOf(b)).toEqual({ data: 2, logs: 2 });
+      await two.end(c);
+      await Promise.all([one.end(a), two.end(b)]);
+    }
   });
 
   test('a live handover is taken back, or made, or called off', async (context) => {

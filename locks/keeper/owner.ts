@@ -20,6 +20,7 @@ import { type Beginning, Tenure } from './tenure.ts';
 import { type Grant, giveBack, type Hindrance, Wait, type Waiter } from './wait.ts';
 
 const WITHDRAWN_PAUSE_MS = 500;
+const CLAIM_PAUSE_MS = 20;
 
 /** What an owner needs of the keeper that has it. */
 export interface Host {
@@ -40,6 +41,7 @@ export class Owner {
   readonly #waiting = new AbortController();
   readonly #since: string;
   #hindrance: Hindrance | undefined;
+  #wait: Wait | undefined;
   #take: Take | undefined;
   #hasBegun = false;
   #isReleased = false;
@@ -116,9 +118,14 @@ export class Owner {
     else this.fence(KILLED_BY[order]);
   }
 
-  /** For the target of a live handover. One that is just being granted its locks gets them. */
-  letIn(): void {
-    if (this.tenure || !this.#hasBegun || this.#waiting.signal.aborted) return;
+  /**
+   * For the target of a live handover. One that is just claiming its locks is left to it, as a grant
+   * given back would be free for anyone. The caller asks again if it still waits.
+   */
+  async letIn(): Promise<void> {
+    if (!this.isWaiting || !this.#hasBegun || this.#waiting.signal.aborted) return;
+    if (this.tenure || this.#wait?.isClaiming)
+      return this.#host.ports.runtime.sleep(CLAIM_PAUSE_MS, this.#waiting.signal);
     const resources = [...this.#resources.values()];
     const absent = resources.map(({ name, mode }) => ({ name, mode, since: this.#since }));
     const leave = { assumed: absent.map(({ name }) => name), absent, isIncoming: true };
@@ -203,7 +210,9 @@ export class Owner {
       report: (hindrance: Hindrance) => this.#hindered(hindrance),
     };
     while (!signal.aborted) {
-      const grants = await this.#newWait(search).run(signal);
+      this.#wait = this.#newWait(search);
+      const grants = await this.#wait.run(signal);
+      this.#wait = undefined;
       if (!grants) return;
       if (signal.aborted) await Promise.all(grants.map(giveBack));
       else if (await this.#begin(grants)) return;

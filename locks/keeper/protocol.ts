@@ -259,7 +259,7 @@ export const keeperRequestSchema = z.discriminatedUnion('op', [
     token: tokenSchema,
     order: orderSchema.optional(),
   }),
-  /** Lets a waiter's processes in with no lock. */
+  /** Lets a waiter's processes in with no lock, unless it is just claiming its locks. */
   z.object({ op: z.literal('letIn'), ...about }),
   /** Those processes have all started. No more may, until the owner has its locks. */
   z.object({ op: z.literal('bar'), ...about }),

@@ -80,6 +80,8 @@ function unlessOwn(
 
 /** Takes all of an owner's locks or none. Between attempts it holds nothing, so none can deadlock. */
 export class Wait {
+  /** It is writing for its locks, or has won them. An abort now could waste an offer. */
+  isClaiming = false;
   readonly #ports: KeeperPorts;
   readonly #waiter: Waiter;
   /** Waiters that try in one order do not keep taking one lock each. */
@@ -117,6 +119,7 @@ export class Wait {
           const { reason, message, stalled } = explain(error, 'the volume');
           this.#waiter.report({ reason, message, stalled, heldBy: new Map() });
         }
+        this.isClaiming = false;
         await runtime.sleep(pauseMs * (0.5 + runtime.random()), signal);
       }
       return undefined;
@@ -134,6 +137,7 @@ export class Wait {
     }
     if (obstacles.size > 0 || signal.aborted || !this.#waiter.canBeGuarded()) return { obstacles };
 
+    this.isClaiming = true;
     for (const resource of this.#resources) {
       const obstacle = await this.#using(resource, async (contender) => contender.approach?.());
       if (obstacle) return { obstacles: obstacles.set(resource.name, obstacle) };
