@@ -2,6 +2,7 @@
 import { SYSTEM_NAMESPACE } from '../cluster/cluster.ts';
 import { pathOf } from '../cluster/api.ts';
 import { test } from './support/fixtures.ts';
+import { operators } from './support/health.ts';
 import {
   daemonPid,
   processesOf,
@@ -117,12 +118,7 @@ const OUTAGES = {
     await cluster.api('DELETE', `${pathOf('pods', SYSTEM_NAMESPACE)}/${name}`);
   },
   async operator(cluster) {
-    const pods = await cluster.list(
-      'pods',
-      SYSTEM_NAMESPACE,
-      'app.kubernetes.io/component=operator',
-    );
-    for (const { spec, status } of pods) {
+    for (const { spec, status } of await operators(cluster)) {
       const node = cluster.nodes.find(({ name }) => name === spec.nodeName);
       await signal(
         node,
